@@ -1,0 +1,1 @@
+//! The disk core behind other block interfaces.

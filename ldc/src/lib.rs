@@ -1,0 +1,1 @@
+//! The Logical Domain Channel link layer.

@@ -1,0 +1,7 @@
+//! The programs of ldoms-vio.
+//!
+//! Each module is one program: it reads options and files, calls the libraries and prints the
+//! result. The only public item of each is its `main`.
+
+mod cli;
+pub mod vioctl;

@@ -1,0 +1,1 @@
+//! The disk core, and the vDisk server and client.

@@ -1,0 +1,87 @@
+//! Decides whether to keep polling after work runs out.
+//!
+//! Spinning pays when the peer runs on another CPU and answers soon. When it shares our CPU, or
+//! has gone quiet, spinning only delays it. So each spin that ends in sleep doubles the number
+//! of chances that are then passed up, and one that finds work clears the record.
+
+use std::time::{Duration, Instant};
+
+use super::Activity;
+
+/// Long enough for a sleeping peer to wake up and answer.
+const BUDGET: Duration = Duration::from_micros(150);
+/// At worst, one chance to spin in 2^8 is taken.
+const MAX_MISSES: u32 = 8;
+/// Misses in a row that are put down to bad luck.
+const FREE_MISSES: u32 = 2;
+
+#[derive(Debug, Default)]
+pub(super) struct Spin {
+    /// When the present run of idle turns began.
+    idle_since: Option<Instant>,
+    worked_since_sleep: bool,
+    misses: u32,
+    chances_to_pass: u32,
+}
+
+impl Spin {
+    /// How long a task stays hot after it worked.
+    pub(super) fn budget(&self) -> Duration {
+        if self.chances_to_pass == 0 { BUDGET } else { Duration::ZERO }
+    }
+
+    /// Learns from a turn, which left tasks `still_hot` or parked them all.
+    pub(super) fn record(&mut self, activity: Activity, still_hot: bool, now: Instant) {
+        if activity == Activity::Busy {
+            self.worked_since_sleep = true;
+            // A longer gap means that we lost the CPU, and the peer ran in our place.
+            if self.idle_since.take().is_some_and(|since| now - since < BUDGET) {
+                self.misses = 0;
+            }
+        } else if still_hot {
+            self.idle_since.get_or_insert(now);
+            std::hint::spin_loop();
+        } else {
+            self.idle_since = None;
+            if std::mem::take(&mut self.worked_since_sleep) {
+                self.went_to_sleep();
+            }
+        }
+    }
+
+    fn went_to_sleep(&mut self) {
+        if self.chances_to_pass > 0 {
+            self.chances_to_pass -= 1;
+        } else {
+            self.misses = (self.misses + 1).min(FREE_MISSES + MAX_MISSES);
+            self.chances_to_pass = (1 << self.misses.saturating_sub(FREE_MISSES)) - 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Works once, then goes to sleep with nothing found; says whether it spun.
+    fn fruitless_round(spin: &mut Spin, now: Instant) -> bool {
+        spin.record(Activity::Busy, true, now);
+        let spun = !spin.budget().is_zero();
+        spin.record(Activity::Idle, false, now);
+        spun
+    }
+
+    #[test]
+    fn spinning_that_never_pays_becomes_rare_and_comes_back_when_it_does() {
+        let (mut spin, now) = (Spin::default(), Instant::now());
+        let spins = (0..2560).filter(|_| fruitless_round(&mut spin, now)).count();
+        assert!((10..25).contains(&spins), "{spins}");
+
+        while spin.budget().is_zero() {
+            fruitless_round(&mut spin, now);
+        }
+        spin.record(Activity::Idle, true, now);
+        spin.record(Activity::Busy, true, now + BUDGET / 2);
+        assert!((0..3).all(|_| fruitless_round(&mut spin, now)));
+    }
+}

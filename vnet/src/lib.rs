@@ -1,0 +1,1 @@
+//! The virtual switch and the network client.
