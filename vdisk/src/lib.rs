@@ -23,4 +23,6 @@ mod store;
 pub use disk::{BlockingDisk, Claim, Disk};
 pub use options::{Engine, Options};
 pub use request::{Buffers, Completion, DiskError, Op, Request};
+#[cfg(feature = "mock")]
+pub use store::mock;
 pub use store::{Identity, Media, MemoryStore, Properties, Store};

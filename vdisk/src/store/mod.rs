@@ -1,7 +1,10 @@
 //! Where a disk's bytes are kept.
 
+mod file;
 mod identity;
 mod memory;
+#[cfg(feature = "mock")]
+pub mod mock;
 
 use ldoms_vio::reactor::{Activity, Context, Sleep};
 
