@@ -147,6 +147,11 @@ impl Context {
         Some(self.current)
     }
 
+    pub(super) fn enter_first(&mut self) {
+        self.wake(0);
+        self.current = 0;
+    }
+
     pub(super) fn keep_hot(&mut self, index: usize, until: Instant) {
         self.slots[index].hot_until = Some(until);
     }

@@ -175,6 +175,13 @@ impl Reactor {
         self.turn(tasks, limit)
     }
 
+    /// Calls `step` once as task 0, without sleeping: for set-up, and for stepping through a test.
+    pub fn step<R>(&mut self, step: impl FnOnce(&mut Context) -> R) -> io::Result<R> {
+        self.cx.collect_events(Sleep::No)?;
+        self.cx.enter_first();
+        Ok(step(&mut self.cx))
+    }
+
     fn gather(&mut self, limit: Option<Instant>) -> io::Result<()> {
         self.cx.tick();
         if !self.cx.has_hot_tasks() {
