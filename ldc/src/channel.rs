@@ -56,6 +56,8 @@ pub struct Channel {
     link: Link,
     events: VecDeque<Event>,
     failed: bool,
+    /// We reset the channel and have not looked at it since. No wake-up would remind us.
+    must_reopen: bool,
     /// Since when the transmit queue has taken nothing.
     blocked_since: Option<Instant>,
 }
@@ -67,7 +69,15 @@ impl Channel {
         let mut memory = Memory::new(endpoint, config.layout())?;
         let queues = Queues::new(memory.endpoint_mut(), config)?;
         let (link, events) = (Link::new(config), VecDeque::new());
-        Ok(Self { memory, queues, link, events, failed: false, blocked_since: None })
+        Ok(Self {
+            memory,
+            queues,
+            link,
+            events,
+            failed: false,
+            must_reopen: false,
+            blocked_since: None,
+        })
     }
 
     /// Our exports, and the way to the peer's.
@@ -131,6 +141,7 @@ impl Channel {
     /// Resets the channel. The peer sees that; here, no event follows.
     pub fn reset(&mut self) {
         self.link.close();
+        self.must_reopen = true;
         self.events.retain(|event| matches!(event, Event::Reset(ResetCause::Hypercall(_))));
         if let Err(status) = self.queues.reset(self.memory.endpoint_mut()) {
             self.break_down(status);
@@ -147,7 +158,7 @@ impl Channel {
         wanted.set(Wake::SPACE, !self.link.outbox.is_empty());
         let unread = self.is_reading() && self.queues.has_unread();
         let unflushed = !self.link.outbox.is_empty() && self.blocked_since.is_none();
-        !unread && !unflushed && self.memory.endpoint_mut().arm(wanted)
+        !unread && !unflushed && !self.must_reopen && self.memory.endpoint_mut().arm(wanted)
     }
 
     /// The latest time to call [`next`](Self::next) and [`flush`](Self::flush) again.
@@ -210,6 +221,7 @@ impl Channel {
     /// Follows the channel's state. Whichever call sees a reset is the only one that does.
     #[inline]
     fn observe(&mut self, state: ChannelState, now: Instant) -> Result<(), Status> {
+        self.must_reopen = false;
         if state != ChannelState::Up && !self.link.is_down() {
             if self.link.is_up() {
                 self.events.push_back(Event::Reset(ResetCause::Peer));
