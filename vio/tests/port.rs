@@ -1,0 +1,73 @@
+//! Ports on real sockets: guests that come, go and collide.
+
+use std::path::Path;
+
+use ldoms_vio::mock::eventually;
+use ldoms_vio::reactor::Reactor;
+use ldoms_vio::wire::{Body, DeviceClass, Version};
+use ldoms_vio::{Config, Device, Event, Port};
+
+struct Plain;
+
+impl Device for Plain {}
+
+fn config(class: DeviceClass) -> Config {
+    Config::new(class, Version::new(1, 0)..=Version::new(1, 1))
+}
+
+fn server(path: &Path) -> Port {
+    Port::listen(path, 0o600, config(DeviceClass::DISK_SERVER)).unwrap()
+}
+
+fn client(path: &Path) -> Port {
+    Port::connect(path, config(DeviceClass::DISK)).unwrap()
+}
+
+/// Polls all of `ports` until the first of them has an event that reads as `wanted`.
+#[track_caller]
+fn run_until(reactor: &mut Reactor, ports: &mut [&mut Port], wanted: &str) {
+    eventually(|| {
+        let events = ports.iter_mut().map(|port| {
+            let step = reactor.step(|cx| {
+                let text = match port.next(cx, &mut Plain, &mut Vec::new()) {
+                    Some(Event::Ready) => "ready".into(),
+                    Some(Event::Reset(cause)) => cause.to_string(),
+                    Some(Event::Message(_, Body::Packet { data, .. })) => {
+                        String::from_utf8_lossy(data).into()
+                    }
+                    _ => String::new(),
+                };
+                port.flush(cx);
+                text
+            });
+            step.unwrap()
+        });
+        events.collect::<Vec<_>>()[0].contains(wanted).then_some(())
+    });
+}
+
+#[test]
+fn a_second_guest_is_refused_until_the_first_leaves() {
+    let (folder, reactor) = (tempfile::tempdir().unwrap(), &mut Reactor::new().unwrap());
+    let path = folder.path().join("s");
+    let (mut server, mut first) = (server(&path), client(&path));
+    run_until(reactor, &mut [&mut first, &mut server], "ready");
+    run_until(reactor, &mut [&mut client(&path), &mut server, &mut first], "busy");
+    first.send_packet(b"undisturbed");
+    run_until(reactor, &mut [&mut server, &mut first], "undisturbed");
+
+    drop(first);
+    run_until(reactor, &mut [&mut client(&path), &mut server], "ready");
+}
+
+#[test]
+fn a_dialling_port_moves_among_its_paths() {
+    let (folder, reactor) = (tempfile::tempdir().unwrap(), &mut Reactor::new().unwrap());
+    let [a, b] = ["a", "b"].map(|name| folder.path().join(name));
+    let mut guest = Port::dial(&a, std::slice::from_ref(&b), config(DeviceClass::DISK));
+    run_until(reactor, &mut [&mut guest], "no server is listening");
+    for path in [b, a] {
+        run_until(reactor, &mut [&mut guest, &mut server(&path)], "ready");
+        assert_eq!(guest.path(), path);
+    }
+}
