@@ -7,6 +7,7 @@ use ldoms_hv::{ChannelState, Endpoint, LDC_GROUP, Status, Wake};
 
 use crate::link::{Link, LinkEvent};
 use crate::queues::Queues;
+use crate::trace::{self, Flow};
 use crate::{Config, LinkError, Memory};
 
 /// With this many packets waiting, callers should hold back traffic of their own.
@@ -66,8 +67,10 @@ impl Channel {
     /// Takes over `endpoint`, which needs [`Config::memory_size`] bytes of real memory.
     pub fn new(mut endpoint: Box<dyn Endpoint>, config: &Config) -> Result<Self, Status> {
         endpoint.set_version(LDC_GROUP, 1, 0)?;
-        let mut memory = Memory::new(endpoint, config.layout())?;
-        let queues = Queues::new(memory.endpoint_mut(), config)?;
+        let mut memory = Memory::new(endpoint, config)?;
+        let probe = memory.probe().clone();
+        let queues = Queues::new(memory.endpoint_mut(), config, probe)?;
+        memory.probe().open();
         let (link, events) = (Link::new(config), VecDeque::new());
         Ok(Self {
             memory,
@@ -140,6 +143,7 @@ impl Channel {
 
     /// Resets the channel. The peer sees that; here, no event follows.
     pub fn reset(&mut self) {
+        self.memory.probe().report_reset(Flow::Sent);
         self.link.close();
         self.must_reopen = true;
         self.events.retain(|event| matches!(event, Event::Reset(ResetCause::Hypercall(_))));
@@ -190,7 +194,10 @@ impl Channel {
                 match self.link.receive(&packet, now, message)? {
                     Some(LinkEvent::Message) => return Ok(Some(Event::Message)),
                     Some(LinkEvent::Up) => return Ok(Some(Event::Up)),
-                    Some(LinkEvent::Restarted) => return Ok(Some(Event::Reset(ResetCause::Peer))),
+                    Some(LinkEvent::Restarted) => {
+                        self.memory.probe().forget_handshake();
+                        return Ok(Some(Event::Reset(ResetCause::Peer)));
+                    }
                     None => {}
                 }
             }
@@ -223,6 +230,7 @@ impl Channel {
     fn observe(&mut self, state: ChannelState, now: Instant) -> Result<(), Status> {
         self.must_reopen = false;
         if state != ChannelState::Up && !self.link.is_down() {
+            self.memory.probe().report_reset(Flow::Received);
             if self.link.is_up() {
                 self.events.push_back(Event::Reset(ResetCause::Peer));
             }
@@ -244,6 +252,7 @@ impl Channel {
             ResetCause::Hypercall(Status::EWOULDBLOCK) => {}
             ResetCause::Hypercall(status) => self.break_down(status),
             _ => {
+                self.memory.probe().report(Flow::Sent, trace::Event::Failure(&cause));
                 self.reset();
                 self.events.push_front(Event::Reset(cause));
             }
@@ -254,5 +263,11 @@ impl Channel {
         self.link.close();
         self.failed = true;
         self.events.push_back(Event::Reset(ResetCause::Hypercall(status)));
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        self.memory.probe().close();
     }
 }

@@ -37,6 +37,8 @@ pub struct Config {
     pub max_message: usize,
     /// Bytes that can be exported at one time, each export counting in whole pages.
     pub export_capacity: usize,
+    /// What [observers](crate::trace) call the channel.
+    pub name: String,
 }
 
 impl Config {
@@ -48,6 +50,7 @@ impl Config {
             queue_entries: 512,
             max_message: 8192,
             export_capacity: 0,
+            name: String::new(),
         }
     }
 

@@ -33,6 +33,7 @@ mod link;
 mod memory;
 mod packet;
 mod queues;
+pub mod trace;
 
 pub use channel::{Channel, Event, ResetCause};
 pub use config::{Config, Mode, Role};

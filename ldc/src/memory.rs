@@ -7,8 +7,9 @@ use ldoms_hv::{
     Window,
 };
 
-use crate::config::Layout;
+use crate::config::{Config, Layout};
 use crate::cookie::{self, Cookie};
+use crate::trace::Probe;
 
 /// Copies move whole words of this size.
 const WORD: usize = 8;
@@ -73,18 +74,28 @@ pub struct Memory {
     layout: Layout,
     /// The exported runs of pages, in order. A page's number is also its index in the map table.
     exported: Vec<Range<usize>>,
+    probe: Probe,
 }
 
 impl Memory {
-    pub(crate) fn new(mut endpoint: Box<dyn Endpoint>, layout: Layout) -> Result<Self, Status> {
-        let base = endpoint.real_memory().base();
-        endpoint.real_memory().at(base, layout.end as u64)?;
+    pub(crate) fn new(mut endpoint: Box<dyn Endpoint>, config: &Config) -> Result<Self, Status> {
+        let (base, layout) = (endpoint.real_memory().base(), config.layout());
+        let exports = endpoint
+            .real_memory()
+            .window(base + layout.exports as u64, (layout.end - layout.exports) as u64)?
+            .keep();
         endpoint.set_map_table(
             endpoint.channel(),
             base + layout.map_table as u64,
             layout.map_entries as u64,
         )?;
-        Ok(Self { endpoint, layout, exported: Vec::new() })
+        Ok(Self { endpoint, layout, exported: Vec::new(), probe: Probe::new(config, exports) })
+    }
+
+    /// Where to report what happens in this memory.
+    #[inline]
+    pub fn probe(&self) -> &Probe {
+        &self.probe
     }
 
     /// The endpoint underneath.

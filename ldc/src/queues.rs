@@ -3,8 +3,10 @@
 use std::collections::VecDeque;
 
 use ldoms_hv::{ChannelState, Endpoint, PACKET_SIZE, SharedRegion, Status};
+use zerocopy::IntoBytes;
 
 use crate::packet::Packet;
+use crate::trace::{self, Event, Flow, Probe};
 use crate::{Config, Mode};
 
 #[derive(Debug)]
@@ -45,16 +47,21 @@ pub(crate) struct Queues {
     rx: Queue,
     /// The receive head as the hypervisor knows it; ours runs ahead.
     freed_to: usize,
+    probe: Probe,
 }
 
 impl Queues {
-    pub(crate) fn new(endpoint: &mut dyn Endpoint, config: &Config) -> Result<Self, Status> {
+    pub(crate) fn new(
+        endpoint: &mut dyn Endpoint,
+        config: &Config,
+        probe: Probe,
+    ) -> Result<Self, Status> {
         if config.queue_entries < 2 {
             return Err(Status::EINVAL);
         }
         let tx = Queue::new(endpoint, 0, config.queue_entries)?;
         let rx = Queue::new(endpoint, config.layout().rx_queue, config.queue_entries)?;
-        let mut queues = Self { id: endpoint.channel(), tx, rx, freed_to: 0 };
+        let mut queues = Self { id: endpoint.channel(), tx, rx, freed_to: 0, probe };
         queues.reset(endpoint)?;
         Ok(queues)
     }
@@ -81,8 +88,9 @@ impl Queues {
 
     #[inline]
     pub(crate) fn read(&mut self) -> Option<Packet> {
-        let packet = self.has_unread().then(|| self.rx.slots.get(self.rx.head).ok())??;
+        let packet: Packet = self.has_unread().then(|| self.rx.slots.get(self.rx.head).ok())??;
         self.rx.head = self.rx.wrap(self.rx.head + PACKET_SIZE);
+        self.probe.report(Flow::Received, Event::Packet(packet.as_bytes()));
         Some(packet)
     }
 
@@ -144,6 +152,11 @@ impl Queues {
         }
         endpoint.tx_set_qtail(self.id, tail as u64)?;
         self.tx.tail = tail;
+        if trace::is_observed() {
+            for packet in outbox.range(..count) {
+                self.probe.report(Flow::Sent, Event::Packet(packet.as_bytes()));
+            }
+        }
         outbox.drain(..count);
         Ok(true)
     }

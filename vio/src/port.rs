@@ -108,6 +108,9 @@ impl Port {
                 self.connection.as_mut()?.session.next(cx.now(), device, buffer)?
             }
             Err(cause) => {
+                if let Some(connection) = &self.connection {
+                    connection.session.report_failure(&cause);
+                }
                 self.hang_up(cx.now());
                 Event::Reset(cause)
             }
@@ -281,6 +284,7 @@ impl Port {
     }
 
     fn attach(&mut self, endpoint: Box<dyn Endpoint>) -> Result<(), OpenError> {
+        self.config.link.name = self.path().display().to_string();
         let session = Session::new(endpoint, &self.config);
         let session = session.map_err(|status| io_error(self.path(), io::Error::other(status)))?;
         self.connection = Some(Connection { session, watched: false });

@@ -1,7 +1,9 @@
 //! Ports on real sockets: guests that come, go and collide.
 
 use std::path::Path;
+use std::sync::{Arc, Mutex};
 
+use ldoms_ldc::{Role, trace};
 use ldoms_vio::mock::eventually;
 use ldoms_vio::reactor::Reactor;
 use ldoms_vio::wire::{Body, DeviceClass, Version};
@@ -70,4 +72,41 @@ fn a_dialling_port_moves_among_its_paths() {
         run_until(reactor, &mut [&mut guest, &mut server(&path)], "ready");
         assert_eq!(guest.path(), path);
     }
+}
+
+/// Notes, in words, what happens at the answering end of one channel.
+struct Diary(String, Mutex<Vec<String>>);
+
+impl trace::Observer for Diary {
+    fn observe(&self, channel: &trace::Subject, flow: trace::Flow, event: trace::Event<'_>) {
+        let what = match event {
+            _ if channel.name != self.0 || channel.role != Role::Answers => return,
+            trace::Event::Earlier(message) => format!("earlier {:?}", &message[1..4]),
+            trace::Event::Packet(packet) => format!("packet {}", packet[24] as char),
+            trace::Event::Closed => "closed".into(),
+            _ => return,
+        };
+        self.1.lock().unwrap().push(format!("{flow:?} {what}"));
+    }
+}
+
+#[test]
+fn a_late_observer_hears_the_handshake_and_then_each_packet() {
+    let (folder, reactor) = (tempfile::tempdir().unwrap(), &mut Reactor::new().unwrap());
+    let path = folder.path().join("s");
+    let (mut server, mut guest) = (server(&path), client(&path));
+    run_until(reactor, &mut [&mut guest, &mut server], "ready");
+
+    let diary = Arc::new(Diary(path.display().to_string(), Mutex::default()));
+    let attachment = trace::attach(diary.clone());
+    guest.send_packet(b"x");
+    run_until(reactor, &mut [&mut server, &mut guest], "x");
+    drop(attachment);
+    drop(server);
+
+    let exchange = |envelope| {
+        [format!("Received earlier [1, 0, {envelope}]"), format!("Sent earlier [2, 0, {envelope}]")]
+    };
+    let expected = [1, 2, 5].into_iter().flat_map(exchange).chain(["Received packet x".into()]);
+    assert_eq!(*diary.1.lock().unwrap(), expected.collect::<Vec<_>>());
 }

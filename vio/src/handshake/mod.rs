@@ -130,7 +130,8 @@ impl Handshake {
         let was_complete = self.completed().is_some();
         match (message.subtype, &message.body) {
             (Subtype::Info, &Body::Version(version, class)) => {
-                if self.version_offered(message.sid, version, class)? {
+                let restarted = self.version_offered(message.sid, version, class)?;
+                if restarted {
                     return Ok(Progress::Restarted);
                 }
             }

@@ -1,8 +1,10 @@
 //! A ring of ours.
 
 use ldoms_hv::{Region, Rights};
+use ldoms_ldc::trace::{self, Flow, Probe};
 use ldoms_ldc::{Export, ExportError, Memory};
 
+use super::witness::Witness;
 use super::{HEADER_SIZE, State, following};
 use crate::wire::{RingOptions, RingRegistration};
 
@@ -15,6 +17,8 @@ pub struct ExportedRing {
     export: Export,
     count: u32,
     descriptor_size: usize,
+    probe: Probe,
+    witness: Witness,
 }
 
 impl ExportedRing {
@@ -27,7 +31,8 @@ impl ExportedRing {
         assert!(count > 0 && descriptor_size >= HEADER_SIZE && descriptor_size.is_multiple_of(8));
         let export = memory.export(count as usize * descriptor_size, Rights::READ_WRITE)?;
         export.region().fill(0);
-        let ring = Self { export, count, descriptor_size };
+        let witness = Witness::new(export.cookie().address(), count, descriptor_size);
+        let ring = Self { export, count, descriptor_size, probe: memory.probe().clone(), witness };
         (0..count).for_each(|index| ring.set_state(index, State::FREE));
         Ok(ring)
     }
@@ -55,12 +60,15 @@ impl ExportedRing {
     /// A descriptor's state. All that the peer stored before it is visible afterwards.
     #[inline]
     pub fn state(&self, index: u32) -> State {
-        State(self.descriptor(index).load(0).unwrap_or(0))
+        let state = self.descriptor(index).load(0).unwrap_or(0);
+        self.report(Flow::Received, index, &[state]);
+        State(state)
     }
 
     /// Sets a descriptor's state, after all that was stored before.
     #[inline]
     pub fn set_state(&self, index: u32, state: State) {
+        self.report(Flow::Sent, index, &[state.0]);
         let _ = self.descriptor(index).store(0, state.0);
     }
 
@@ -68,7 +76,16 @@ impl ExportedRing {
     #[inline]
     pub fn publish(&self, index: u32, wants_ack: bool) {
         let header = [State::READY.0, if wants_ack { WANTS_ACK } else { 0 }];
+        self.report(Flow::Sent, index, &header);
         let _ = self.descriptor(index).store(0, u16::from_ne_bytes(header));
+    }
+
+    #[inline]
+    fn report(&self, flow: Flow, index: u32, header: &[u8]) {
+        if trace::is_observed() {
+            let read = |into: &mut [u8]| self.descriptor(index).read(0, into).is_ok();
+            self.witness.report((&self.probe, self.probe.buffers()), flow, index, header, read);
+        }
     }
 }
 

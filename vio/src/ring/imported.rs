@@ -3,8 +3,10 @@
 use std::sync::atomic::{Ordering, fence};
 
 use ldoms_hv::{Region, Rights, SharedRegion};
+use ldoms_ldc::trace::{self, Buffers, Flow};
 use ldoms_ldc::{AccessError, Cookie, Memory};
 
+use super::witness::Witness;
 use super::{HEADER_SIZE, Header, RingError, State};
 use crate::wire::RingRegistration;
 
@@ -20,6 +22,7 @@ pub struct ImportedRing {
     descriptor_size: usize,
     cookies: Vec<Cookie>,
     mapping: Option<SharedRegion>,
+    witness: Witness,
 }
 
 impl ImportedRing {
@@ -47,6 +50,7 @@ impl ImportedRing {
             descriptor_size: size as usize,
             cookies: ring.cookies.clone(),
             mapping: window.map(|window| window.keep()),
+            witness: Witness::new(ring.cookies[0].address(), count, size as usize),
         })
     }
 
@@ -76,6 +80,7 @@ impl ImportedRing {
                 fence(Ordering::Acquire);
             }
         }
+        self.report(memory, Flow::Received, index, &bytes);
         Ok(Header { state: State(bytes[0]), wants_ack: bytes[1] != 0 })
     }
 
@@ -114,6 +119,7 @@ impl ImportedRing {
     /// Sets a descriptor's state, after all that was stored before.
     #[inline]
     pub fn set_state(&self, memory: &Memory, index: u32, state: State) -> Result<(), RingError> {
+        self.report(memory, Flow::Sent, index, &[state.0]);
         match &self.mapping {
             Some(ring) => ring
                 .store(self.position(index, 0, 1)?, state.0)
@@ -122,6 +128,20 @@ impl ImportedRing {
                 fence(Ordering::Release);
                 self.write(memory, index, 0, [state.0])
             }
+        }
+    }
+
+    #[inline]
+    fn report(&self, memory: &Memory, flow: Flow, index: u32, header: &[u8]) {
+        if trace::is_observed() {
+            let read = |into: &mut [u8]| self.read(memory, index, 0, into).is_ok();
+            self.witness.report(
+                (memory.probe(), Buffers::of_peer(memory)),
+                flow,
+                index,
+                header,
+                read,
+            );
         }
     }
 

@@ -7,6 +7,7 @@
 mod exported;
 mod imported;
 mod walk;
+mod witness;
 
 pub use exported::{ExportedRing, Producer};
 pub use imported::ImportedRing;

@@ -1,11 +1,13 @@
 //! The protocol on one channel: the handshake, then data, again after every reset.
 
 use std::collections::VecDeque;
+use std::fmt::Display;
 use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
 use ldoms_hv::{Endpoint, Status};
 use ldoms_ldc::Channel;
+use ldoms_ldc::trace::{self, Buffers, Flow};
 
 use crate::handshake::{Handshake, Progress};
 use crate::wire::{Body, Message, Subtype};
@@ -94,6 +96,7 @@ impl Session {
 
     #[inline]
     pub(crate) fn send(&mut self, subtype: Subtype, body: Body<'_>) {
+        self.report_in_band(Flow::Sent, subtype, &body);
         Message { subtype, sid: self.handshake.sid(), body }.emit(|parts| self.channel.send(parts));
     }
 
@@ -105,16 +108,35 @@ impl Session {
 
     pub(crate) fn send_handshake_messages(&mut self) {
         for (subtype, sid, body) in self.handshake.outbox.drain(..) {
-            Message { subtype, sid, body }.emit(|parts| self.channel.send(parts));
+            let message = Message { subtype, sid, body }.to_vec();
+            self.channel.memory().probe().report_handshake(Flow::Sent, &message);
+            self.channel.send(&[&message]);
         }
     }
 
     /// Ends the session. The next event says so.
     #[cold]
     pub(crate) fn fail(&mut self, now: Instant, error: ProtocolError) {
+        self.report_failure(&error);
         let linger = self.linger.unwrap_or(now + LINGER);
         self.forget();
         (self.linger, self.failure) = (Some(linger), Some(error));
+    }
+
+    /// Tells observers why the session ends.
+    pub(crate) fn report_failure(&self, cause: &dyn Display) {
+        self.channel.memory().probe().report(Flow::Sent, trace::Event::Failure(cause));
+    }
+
+    #[inline]
+    fn report_in_band(&self, flow: Flow, subtype: Subtype, body: &Body<'_>) {
+        if let Body::InBand { descriptor, .. } = body {
+            let memory = self.channel.memory();
+            let we_asked = (flow == Flow::Sent) == (subtype == Subtype::Info);
+            let buffers =
+                if we_asked { memory.probe().buffers() } else { Buffers::of_peer(memory) };
+            memory.probe().report(flow, trace::Event::InBand { bytes: descriptor, buffers });
+        }
     }
 
     /// False if there is work already.
@@ -174,6 +196,7 @@ impl Session {
         | Body::Unregister(_)
         | Body::Rdx = message.body
         {
+            self.channel.memory().probe().report_handshake(Flow::Received, bytes);
             return self.shake_hands(message, device);
         }
         if !self.handshake.owns(&message) {
@@ -183,6 +206,7 @@ impl Session {
             return self.receive_early(bytes, message).map(|()| Event::Handled);
         }
         self.check_sequence(&message)?;
+        self.report_in_band(Flow::Received, message.subtype, &message.body);
         Ok(Event::Message(message.subtype, message.body))
     }
 
