@@ -216,6 +216,10 @@ impl Session {
         message: Message<'_>,
         device: &mut dyn Device,
     ) -> Result<Event<'static>, ProtocolError> {
+        if self.linger.is_some() && self.handshake.leads() {
+            // Our reset is coming, and would end a new session behind the device's back.
+            return Ok(Event::Handled);
+        }
         let progress = self.handshake.receive(message, device, self.channel.memory_mut());
         self.send_handshake_messages();
         if self.handshake.has_begun() && !self.handshake.leads() {

@@ -277,6 +277,15 @@ fn a_switch_follows_openboot_which_never_acknowledges_attributes() {
     assert_eq!(script.events(), ["ready"]);
 }
 
+#[test]
+fn a_client_that_is_about_to_reset_joins_no_handshake() {
+    let mut script = Script::new(NETWORK, 1);
+    script.expect(&["01010001000000aa 0001000601"]);
+    script.ours.session.fail(script.now, ProtocolError::Refused("ring"));
+    script.says("0101000100000009 0001000602", &[]);
+    assert_eq!(script.events(), ["the peer refused our ring"]);
+}
+
 proptest! {
     #[test]
     fn after_resets_anywhere_both_ends_agree(
