@@ -28,6 +28,7 @@
 //! ```
 
 mod context;
+mod remote;
 mod spin;
 mod stop;
 
@@ -36,6 +37,7 @@ use std::ops::{BitOr, BitOrAssign};
 use std::time::{Duration, Instant};
 
 pub use context::Context;
+pub use remote::{Inbox, Remote};
 use spin::Spin;
 pub use stop::Stop;
 
