@@ -5,3 +5,5 @@
 
 mod cli;
 pub mod vioctl;
+pub mod vnet;
+pub mod vsw;

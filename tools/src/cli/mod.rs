@@ -1,5 +1,6 @@
 //! What all programs share: start-up, exit codes, signals, and reading what users type.
 
+pub(crate) mod channel_option;
 pub(crate) mod config;
 pub(crate) mod values;
 

@@ -67,7 +67,7 @@ impl<T> Inbox<T> {
 
     /// The next call, if one is waiting.
     #[inline]
-    pub fn take(&self) -> Option<Box<dyn FnOnce(&mut T) + Send>> {
+    pub fn take(&self) -> Option<impl FnOnce(&mut T) + use<T>> {
         self.calls.try_recv().ok()
     }
 }

@@ -1,0 +1,56 @@
+//! What every transfer mode does with a frame that arrives.
+
+use std::time::{Duration, Instant};
+
+use crate::frame::MIN_FRAME;
+use crate::sink::Sink;
+use crate::{Agreement, DropReason, Frame, Traffic};
+
+/// How long an empty ring is watched before its owner is told STOPPED. Meanwhile frames need no
+/// message in either direction, but Linux gets no descriptors back.
+const LINGER: Duration = Duration::from_micros(50);
+
+/// Checks frames, hands them to a sink and counts them.
+pub(super) struct Intake<'a, S> {
+    pub(super) sink: &'a mut S,
+    pub(super) traffic: &'a mut Traffic,
+    pub(super) agreed: &'a Agreement,
+    pub(super) now: Instant,
+}
+
+impl<S: Sink> Intake<'_, S> {
+    /// Judges a length before any of the frame is read.
+    #[inline]
+    pub(super) fn check(&self, len: usize) -> Result<(), DropReason> {
+        check_len(len, MIN_FRAME, self.agreed.max_frame)
+    }
+
+    #[inline]
+    pub(super) fn take(&mut self, frame: Result<Frame<'_>, DropReason>) {
+        self.traffic.record(frame.and_then(|frame| self.sink.take_counted(&frame)));
+    }
+}
+
+#[inline]
+pub(super) fn check_len(len: usize, shortest: usize, longest: usize) -> Result<(), DropReason> {
+    match len {
+        _ if len < shortest => Err(DropReason::Runt),
+        _ if len > longest => Err(DropReason::Oversize),
+        _ => Ok(()),
+    }
+}
+
+/// Times how long a ring has been empty.
+#[derive(Debug, Default)]
+pub(super) struct Linger(Option<Instant>);
+
+impl Linger {
+    /// Whether to stop watching, after a look that `found` frames or none.
+    #[inline]
+    pub(super) fn is_over(&mut self, found: bool, now: Instant) -> bool {
+        if found {
+            self.0 = Some(now + LINGER);
+        }
+        self.0.is_none_or(|until| now >= until)
+    }
+}

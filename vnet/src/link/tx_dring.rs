@@ -1,0 +1,208 @@
+//! TX_DRING mode: each end exports the ring and the buffers of the frames that it sends.
+
+use std::collections::VecDeque;
+use std::num::NonZeroU16;
+
+use ldoms_ldc::{ExportError, Memory};
+use ldoms_vio::Port;
+use ldoms_vio::ring::{ExportedRing, HEADER_SIZE, ImportedRing, Producer, RingError, State, Walk};
+use ldoms_vio::wire::{Body, RingData, RingOptions, RingRegistration, Subtype};
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::buffers::{Outbox, fetch};
+use super::intake::{Intake, Linger, check_len};
+use crate::frame::MIN_FRAME;
+use crate::offload::Offload;
+use crate::sink::{BATCH, Sink};
+use crate::wire::{Buffer, Extension, RING_PAD, frame_flag};
+use crate::{Frame, Protocol};
+
+const DESCRIPTORS: u32 = 1024;
+const EXTENSION_OFFSET: usize = HEADER_SIZE + size_of::<Buffer>();
+/// Real peers have one request open at a time.
+const MAX_WAITING_REQUESTS: usize = 1024;
+
+fn descriptor_size(protocol: Protocol) -> usize {
+    EXTENSION_OFFSET + if protocol >= Protocol::LARGE_SEND { size_of::<Extension>() } else { 0 }
+}
+
+/// Our ring.
+#[derive(Debug)]
+pub(super) struct Writer {
+    producer: Producer,
+    outbox: Outbox,
+    has_extension: bool,
+}
+
+impl Writer {
+    pub(super) fn new(
+        memory: &mut Memory,
+        protocol: Protocol,
+    ) -> Result<(Self, RingRegistration), ExportError> {
+        let ring = ExportedRing::new(memory, DESCRIPTORS, descriptor_size(protocol))?;
+        let registration = ring.registration(RingOptions::TX);
+        let outbox = Outbox::new(memory, DESCRIPTORS as usize)?;
+        let has_extension = protocol >= Protocol::LARGE_SEND;
+        Ok((Self { producer: Producer::new(ring), outbox, has_extension }, registration))
+    }
+
+    #[inline]
+    pub(super) fn send(&mut self, frame: &Frame<'_>) -> Option<()> {
+        let buffer =
+            self.outbox.store::<RING_PAD>(frame).or_else(|| self.store_when_full(frame))?;
+        let index = self.producer.next_free()?;
+        let descriptor = self.producer.ring().descriptor(index);
+        descriptor.put(HEADER_SIZE, &buffer).ok()?;
+        if self.has_extension {
+            descriptor.put(EXTENSION_OFFSET, &extension(frame.offload)).ok()?;
+        }
+        self.producer.publish(false);
+        Some(())
+    }
+
+    #[cold]
+    fn store_when_full(&mut self, frame: &Frame<'_>) -> Option<Buffer> {
+        self.reclaim();
+        self.outbox.store::<RING_PAD>(frame)
+    }
+
+    #[inline]
+    pub(super) fn has_room(&mut self) -> bool {
+        if !self.outbox.arena.has_room() {
+            self.reclaim();
+        }
+        self.outbox.arena.has_room()
+    }
+
+    pub(super) fn peer_stopped(&mut self) {
+        self.producer.peer_stopped();
+        self.reclaim();
+    }
+
+    /// Where the peer must start, if it needs telling.
+    #[inline]
+    pub(super) fn trigger(&mut self) -> Option<u32> {
+        self.producer.trigger()
+    }
+
+    fn reclaim(&mut self) {
+        let outstanding = self.producer.reclaim() as usize;
+        self.outbox.arena.release(self.outbox.arena.in_use() - outstanding);
+    }
+}
+
+#[inline]
+fn extension(offload: Offload) -> Extension {
+    let flag = |on: bool, flag: u8| if on { flag } else { 0 };
+    let mut extension = Extension::new_zeroed();
+    extension.flags = flag(offload.ip_checksum, frame_flag::IP_CHECKSUM)
+        | flag(offload.transport_checksum, frame_flag::TRANSPORT_CHECKSUM)
+        | flag(offload.mss.is_some(), frame_flag::LARGE_SEND);
+    extension.mss.set(offload.mss.map_or(0, NonZeroU16::get));
+    extension
+}
+
+/// The peer's ring.
+#[derive(Debug)]
+pub(super) struct Reader {
+    ring: ImportedRing,
+    /// The first is being served.
+    walks: VecDeque<Walk>,
+    linger: Linger,
+    copy: Vec<u8>,
+}
+
+impl Reader {
+    pub(super) fn new(
+        ring: &RingRegistration,
+        protocol: Protocol,
+        memory: &Memory,
+    ) -> Result<Self, RingError> {
+        let ring = ImportedRing::new(ring, descriptor_size(protocol), memory)?;
+        Ok(Self { ring, walks: VecDeque::new(), linger: Linger::default(), copy: Vec::new() })
+    }
+
+    /// Queues a DRING_DATA request, or refuses it.
+    pub(super) fn begin(&mut self, port: &mut Port, request: RingData) {
+        match Walk::new(request, self.ring.count()) {
+            Ok(walk) if self.walks.len() < MAX_WAITING_REQUESTS => self.walks.push_back(walk),
+            _ => super::refuse_request(port, request),
+        }
+    }
+
+    /// Takes a batch of frames, and says whether anything happened.
+    #[inline]
+    pub(super) fn poll<S: Sink>(
+        &mut self,
+        port: &mut Port,
+        intake: &mut Intake<'_, S>,
+    ) -> Result<bool, RingError> {
+        let Some(mut walk) = self.walks.front().copied() else { return Ok(false) };
+        let mut taken = 0;
+        let ran_dry = loop {
+            let Some(memory) = port.memory().filter(|_| taken < BATCH && intake.sink.has_room())
+            else {
+                break false;
+            };
+            let (index, wants_ack) = match walk.take(&self.ring, memory) {
+                Ok(Some(descriptor)) => descriptor,
+                Ok(None) => break true,
+                Err(RingError::NotReady(_)) => {
+                    self.walks.pop_front();
+                    super::refuse_request(port, *walk.request());
+                    return Ok(true);
+                }
+                Err(error) => return Err(error),
+            };
+            self.receive(memory, index, intake)?;
+            taken += 1;
+            if wants_ack && !walk.is_finished() {
+                port.send(Subtype::Ack, Body::Ring(walk.progress_ack(index)));
+            }
+        };
+        self.walks[0] = walk;
+        let has_waited = self.linger.is_over(taken > 0, intake.now) || self.walks.len() > 1;
+        let stops = walk.is_finished() || ran_dry && has_waited;
+        if stops {
+            self.stop(port);
+        }
+        Ok(taken > 0 || stops && !self.walks.is_empty())
+    }
+
+    /// Ends the request that is being served, if any, and says whether another is waiting.
+    pub(super) fn stop(&mut self, port: &mut Port) -> bool {
+        if let Some(walk) = self.walks.pop_front() {
+            port.send(Subtype::Ack, Body::Ring(walk.final_ack()));
+        }
+        !self.walks.is_empty()
+    }
+
+    #[inline]
+    fn receive<S: Sink>(
+        &mut self,
+        memory: &Memory,
+        index: u32,
+        intake: &mut Intake<'_, S>,
+    ) -> Result<(), RingError> {
+        let (mut buffer, mut extension) = (Buffer::new_zeroed(), Extension::new_zeroed());
+        self.ring.read(memory, index, HEADER_SIZE, buffer.as_mut_bytes())?;
+        if intake.agreed.protocol >= Protocol::LARGE_SEND {
+            self.ring.read(memory, index, EXTENSION_OFFSET, extension.as_mut_bytes())?;
+        }
+        let (agreed, flagged) = (intake.agreed, |flag| extension.flags & flag != 0);
+        let is_large = flagged(frame_flag::LARGE_SEND) && agreed.large_send.is_some();
+        let offload = Offload {
+            ip_checksum: flagged(frame_flag::IP_CHECKSUM) && agreed.checksum_offload(),
+            transport_checksum: flagged(frame_flag::TRANSPORT_CHECKSUM)
+                && agreed.checksum_offload(),
+            mss: NonZeroU16::new(extension.mss.get()).filter(|_| is_large),
+        };
+        let longest =
+            if offload.mss.is_some() { agreed.limits().max_large_send } else { agreed.max_frame };
+        let frame = check_len(buffer.len.get() as usize, MIN_FRAME, longest)
+            .and_then(|()| fetch(memory, &buffer, RING_PAD, &mut self.copy))
+            .map(|frame| frame.with_payload(frame.payload, offload));
+        intake.take(frame);
+        self.ring.set_state(memory, index, State::DONE)
+    }
+}
