@@ -5,12 +5,15 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-use crate::{Hypercalls, Region, Rights, SharedRegion, Status, emulation};
+use crate::{Hypercalls, Region, Rights, SharedRegion, Status, device, emulation};
 
-/// Opens the channel at `path`, with `memory_size` bytes of real memory for it alone.
+/// Opens the socket or device at `path`, with `memory_size` bytes of real memory for it alone.
 ///
 /// It does not wait: the channel is down until the other end answers.
 pub fn connect(path: &Path, memory_size: usize) -> Result<Box<dyn Endpoint>, OpenError> {
+    if device::is_device(path) {
+        return Ok(Box::new(device::Device::open(path, memory_size)?));
+    }
     let socket = emulation::dial(path)?;
     let endpoint = emulation::Emulated::on_socket(socket, memory_size);
     Ok(Box::new(endpoint.map_err(|cause| OpenError::io(path, cause))?))
@@ -161,6 +164,9 @@ pub enum Hangup {
     /// The peer does not speak this emulation, or handed over unusable memory.
     #[error("bad channel set-up: {0}")]
     BadSetup(String),
+    /// The hypervisor took the port away, or its driver was unbound.
+    #[error("the port was removed from this domain")]
+    PortRemoved,
 }
 
 /// Why a channel could not be opened.
@@ -185,6 +191,9 @@ pub enum OpenError {
     /// Another kind of server listens at the path.
     #[error("{0}: the socket is not an LDC channel; check the path")]
     NotAChannel(PathBuf),
+    /// There is no such device.
+    #[error("{0}: no such port; load the ldcdev module with this port in its `ports` option")]
+    NoPort(PathBuf),
     /// Any other failure.
     #[error("{path}: cannot open the channel: {cause}")]
     Io {

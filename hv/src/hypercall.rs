@@ -5,6 +5,16 @@ use crate::{Rights, Status};
 /// The API group that holds the LDC calls.
 pub const LDC_GROUP: u64 = 0x101;
 
+/// Negotiates for a provider that has only LDC 1.0, and says whether the group is then on.
+#[cfg(feature = "std")]
+pub(crate) fn grants_version_1(group: u64, major: u64) -> Result<bool, Status> {
+    match (group, major) {
+        (LDC_GROUP, 0 | 1) => Ok(major == 1),
+        (LDC_GROUP, _) => Err(Status::ENOTSUPPORTED),
+        _ => Err(Status::EINVAL),
+    }
+}
+
 /// The size of a queue entry in bytes.
 pub const PACKET_SIZE: usize = 64;
 

@@ -1,12 +1,13 @@
 //! The sun4v hypercalls for Logical Domain Channels: one trait, and its providers.
 //!
 //! Read [`Hypercalls`] first. Everything above this crate is written against it, so it is the
-//! same code on SPARC and on the socket [`emulation`]. An [`Endpoint`] adds what a process needs
-//! beside the calls: its memory, and a way to sleep. [`Region`] is the one way to touch memory
-//! that a peer can change. What packets mean is left to `ldoms-ldc`.
+//! same code on a SPARC [`device`] and on the socket [`emulation`]. An [`Endpoint`] adds what a
+//! process needs beside the calls: its memory, and a way to sleep. [`Region`] is the one way to
+//! touch memory that a peer can change. What packets mean is left to `ldoms-ldc`.
 //!
 //! Without the `std` feature the crate is `no_std`, and keeps the trait, the map table formats,
-//! [`Region`] and the [`conformance`] suite.
+//! [`Region`], the [`md`] parser and the [`conformance`] suite. On sparc64, the `trap` feature adds
+//! `Trap`, the provider for privileged code.
 //!
 //! ```
 //! use ldoms_hv::{Endpoint, Hypercalls, LDC_GROUP, emulation};
@@ -29,15 +30,22 @@
 
 pub mod conformance;
 #[cfg(feature = "std")]
+pub mod device;
+#[cfg(feature = "std")]
 pub mod emulation;
 #[cfg(feature = "std")]
 mod endpoint;
 mod hypercall;
 mod map;
+pub mod md;
+#[cfg(any(feature = "std", all(feature = "trap", target_arch = "sparc64")))]
+mod numbered;
 mod region;
 #[cfg(feature = "std")]
 mod shared;
 mod status;
+#[cfg(all(feature = "trap", target_arch = "sparc64"))]
+mod trap;
 
 #[cfg(feature = "std")]
 pub use endpoint::{Endpoint, Hangup, OpenError, RealMemory, Wake, Window, connect};
@@ -49,3 +57,5 @@ pub use region::{OutOfBounds, Region, Word};
 #[cfg(feature = "std")]
 pub use shared::SharedRegion;
 pub use status::Status;
+#[cfg(all(feature = "trap", target_arch = "sparc64"))]
+pub use trap::Trap;

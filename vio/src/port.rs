@@ -27,6 +27,8 @@ pub struct Port {
     path: PathBuf,
     config: Config,
     source: Source,
+    /// Whoever dials has a user to tell of faults; a service has only its log.
+    is_service: bool,
     connection: Option<Connection>,
     /// A guest that took the place of one that left. It is served after the reset is reported.
     successor: Option<Incoming>,
@@ -41,8 +43,15 @@ struct Connection {
 
 impl Port {
     /// Serves the channel at `path`. A socket gets permissions `mode`, and is removed on drop.
+    ///
+    /// A device is simply held open. If its port is taken away, it is opened again on its return.
     pub fn listen(path: &Path, mode: u32, config: Config) -> Result<Self, OpenError> {
-        Ok(Self::new(path, Source::Listening(Acceptor::bind(path, mode)?), config))
+        let port = if ldoms_hv::device::is_device(path) {
+            Self::connect(path, config)?
+        } else {
+            Self::new(path, Source::Listening(Acceptor::bind(path, mode)?), config)
+        };
+        Ok(Self { is_service: true, ..port })
     }
 
     /// Opens the channel at `path`, and fails if nothing serves it now.
@@ -63,6 +72,7 @@ impl Port {
             path: path.into(),
             config,
             source,
+            is_service: false,
             connection: None,
             successor: None,
             log: LogLimit::default(),
@@ -295,8 +305,9 @@ impl Port {
     fn note(&mut self, now: Instant, event: &Event<'_>) {
         match (event, &mut self.source) {
             (Event::Ready, Source::Dialling(dialler)) => dialler.succeeded(),
-            // Whoever dials has a user to tell; a service has only its log.
-            (Event::Reset(cause), Source::Listening(_)) if cause.is_fault() => {
+            // The port's removal has been logged, once.
+            (Event::Reset(ResetCause::Unreachable(OpenError::NoPort(_))), _) => {}
+            (Event::Reset(cause), _) if self.is_service && cause.is_fault() => {
                 self.warn(now, cause)
             }
             _ => {}

@@ -2,9 +2,7 @@
 
 use super::control::Field;
 use super::{Emulated, Peer, pages};
-use crate::{
-    Direction, Endpoint, Hypercalls, LDC_GROUP, Mapped, PAGE_SIZE, QueueState, Status, Table, Wake,
-};
+use crate::{Direction, Endpoint, Hypercalls, Mapped, PAGE_SIZE, QueueState, Status, Table, Wake};
 
 impl Emulated {
     #[inline]
@@ -27,11 +25,7 @@ impl Emulated {
 
 impl Hypercalls for Emulated {
     fn set_version(&mut self, group: u64, major: u64, _minor: u64) -> Result<u64, Status> {
-        match (group, major) {
-            (LDC_GROUP, 0 | 1) => self.negotiated = major == 1,
-            (LDC_GROUP, _) => return Err(Status::ENOTSUPPORTED),
-            _ => return Err(Status::EINVAL),
-        }
+        self.negotiated = crate::hypercall::grants_version_1(group, major)?;
         Ok(0)
     }
 
