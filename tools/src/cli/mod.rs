@@ -2,6 +2,7 @@
 
 pub(crate) mod channel_option;
 pub(crate) mod config;
+pub(crate) mod machine;
 pub(crate) mod values;
 
 use std::io::{self, Write};

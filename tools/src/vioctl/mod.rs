@@ -1,5 +1,8 @@
 //! `vioctl`: the demo and other tasks that belong to no single daemon.
 
+mod conformance;
+mod md;
+
 use std::process::ExitCode;
 
 use crate::cli;
@@ -7,9 +10,23 @@ use crate::cli;
 /// Tools for the Logical Domains virtual I/O stack.
 #[derive(clap::Parser)]
 #[command(name = "vioctl", version)]
-struct Arguments {}
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Show a sun4v machine description.
+    Md(md::Arguments),
+    /// Check the hypercalls between two ldcdev devices against the answers of Sun's hypervisor.
+    Conformance(conformance::Arguments),
+}
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    cli::run(|Arguments {}| Ok(()))
+    cli::run(|Arguments { command }| match command {
+        Command::Md(arguments) => md::run(&arguments),
+        Command::Conformance(arguments) => conformance::run(&arguments),
+    })
 }
