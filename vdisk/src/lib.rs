@@ -15,8 +15,10 @@
 //! ```
 
 mod disk;
+pub mod label;
 mod options;
 mod request;
+pub mod scsi;
 mod slab;
 mod store;
 

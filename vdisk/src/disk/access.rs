@@ -1,7 +1,7 @@
 //! Exclusive access among the disks on one medium.
 
 use super::Disk;
-use super::medium::Holder;
+use super::medium::{Attention, Holder};
 use crate::{Completion, DiskError, Op};
 
 bitflags::bitflags! {
@@ -22,7 +22,9 @@ impl Disk {
     /// has ended.
     pub fn acquire(&mut self, tag: u64, claim: Claim) {
         let granted = self.initiator.with_rights(|rights, id| {
-            let granted = claim.contains(Claim::PREEMPT) || !rights.is_held_against(id);
+            let taken = rights.is_held_against(id)
+                || (rights.holder.is_none() && rights.persistent.bars(id).1);
+            let granted = claim.contains(Claim::PREEMPT) || !taken;
             if granted {
                 let survives_reset = claim.contains(Claim::PRESERVE);
                 rights.holder = Some(Holder { id, survives_reset });
@@ -42,9 +44,11 @@ impl Disk {
     }
 
     /// Resets the medium: ends exclusive access, unless another initiator has preserved it.
+    /// Persistent reservations stay, and every SCSI initiator gets a unit attention.
     pub fn reset(&mut self) {
         self.initiator.with_rights(|rights, id| {
             rights.holder.take_if(|holder| holder.id == id || !holder.survives_reset);
+            rights.tell_all(Attention::RESET);
         });
     }
 

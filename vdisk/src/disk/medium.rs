@@ -6,9 +6,10 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
+use super::persistent::Persistent;
 use crate::{Identity, Op};
 
 static MEDIA: Mutex<BTreeMap<Identity, Weak<Medium>>> = Mutex::new(BTreeMap::new());
@@ -20,6 +21,20 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// Tells initiators apart. None is ever reused.
 pub(crate) type InitiatorId = u64;
+
+bitflags::bitflags! {
+    /// Events that an initiator has yet to hear of, most urgent first.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub(crate) struct Attention: u8 {
+        const RESET = 1;
+        const RESERVATIONS_PREEMPTED = 2;
+        const RESERVATIONS_RELEASED = 4;
+        const REGISTRATIONS_PREEMPTED = 8;
+        const CAPACITY_CHANGED = 16;
+        const LUNS_CHANGED = 32;
+        const MEDIUM_CHANGED = 64;
+    }
+}
 
 #[derive(Default)]
 struct Medium {
@@ -36,6 +51,13 @@ struct Member {
     read_denied: AtomicBool,
     write_denied: AtomicBool,
     writes_in_flight: AtomicUsize,
+    attentions: AtomicU8,
+}
+
+impl Member {
+    fn tell(&self, attention: Attention) {
+        self.attentions.fetch_or(attention.bits(), SeqCst);
+    }
 }
 
 /// Exclusive access, which is also what SCSI's RESERVE takes.
@@ -49,7 +71,9 @@ pub(crate) struct Holder {
 #[derive(Default)]
 pub(crate) struct Rights {
     members: Vec<Arc<Member>>,
+    /// While there is one, it alone decides who has access.
     pub(crate) holder: Option<Holder>,
+    pub(crate) persistent: Persistent,
 }
 
 impl Rights {
@@ -58,12 +82,22 @@ impl Rights {
         self.holder.is_some_and(|holder| holder.id != id)
     }
 
-    fn publish(&self) {
+    pub(super) fn tell_all(&self, attention: Attention) {
+        self.members.iter().for_each(|member| member.tell(attention));
+    }
+
+    fn publish(&mut self) {
         for member in &self.members {
-            let shut_out = self.is_held_against(member.id);
-            member.read_denied.store(shut_out, SeqCst);
-            member.write_denied.store(shut_out, SeqCst);
+            let (read_denied, write_denied) = match self.holder {
+                Some(holder) => (holder.id != member.id, holder.id != member.id),
+                None => self.persistent.bars(member.id),
+            };
+            member.read_denied.store(read_denied, SeqCst);
+            member.write_denied.store(write_denied, SeqCst);
+            let news = self.persistent.news.iter().filter(|(id, _)| *id == member.id);
+            news.for_each(|(_, attention)| member.tell(*attention));
         }
+        self.persistent.news.clear();
     }
 }
 
@@ -138,6 +172,19 @@ impl Initiator {
         lock(&self.medium.rights).members.iter().any(|member| {
             member.write_denied.load(SeqCst) && member.writes_in_flight.load(SeqCst) > 0
         })
+    }
+
+    pub(crate) fn tell(&self, attention: Attention) {
+        self.member.tell(attention);
+    }
+
+    /// Removes the most urgent of those `among` that this initiator has yet to hear of.
+    #[inline]
+    pub(crate) fn take_attention(&self, among: Attention) -> Option<Attention> {
+        let pending = Attention::from_bits_truncate(self.member.attentions.load(SeqCst));
+        let first = (pending & among).iter().next()?;
+        self.member.attentions.fetch_and(!first.bits(), SeqCst);
+        Some(first)
     }
 
     pub(super) fn record_lost_writes(&self) {

@@ -3,6 +3,7 @@
 mod access;
 mod blocking;
 pub(crate) mod medium;
+pub(crate) mod persistent;
 
 use std::time::Duration;
 use std::{fmt, io};
