@@ -3,6 +3,7 @@
 //! Each module is one program: it reads options and files, calls the libraries and prints the
 //! result. The only public item of each is its `main`.
 
+pub mod bridge;
 mod cli;
 pub mod vioctl;
 pub mod vnet;
