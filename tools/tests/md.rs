@@ -1,6 +1,9 @@
 //! `vioctl md`, and the daemons' `--md`, on descriptions in files.
 
-use std::process::Command;
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc;
+use std::time::Duration;
 
 use ldoms_hv::md::{Builder, DeviceKind};
 use serde_json::json;
@@ -77,4 +80,90 @@ fn another_kind_of_file_is_refused() {
         error.contains("is not a binary machine description: it begins with 0x6e6f"),
         "{error}"
     );
+}
+
+/// A daemon that follows the file `md` in its folder, and has its sockets there.
+struct Follower {
+    folder: tempfile::TempDir,
+    process: Child,
+    log: mpsc::Receiver<String>,
+}
+
+impl Follower {
+    fn start(program: &str, description: &Builder) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("md"), description.build()).unwrap();
+        let mut command = Command::new(program);
+        command.args(["--md", "md", "--md-ports", "."]).current_dir(&folder).env_remove("RUST_LOG");
+        let mut process = command.stderr(Stdio::piped()).spawn().unwrap();
+        let (stderr, (sender, log)) = (process.stderr.take().unwrap(), mpsc::channel());
+        let mut lines = BufReader::new(stderr).lines().map_while(Result::ok);
+        std::thread::spawn(move || lines.try_for_each(|line| sender.send(line)));
+        Self { folder, process, log }
+    }
+
+    fn update(&self, bytes: &[u8]) {
+        let [draft, file] = ["draft", "md"].map(|name| self.folder.path().join(name));
+        std::fs::write(&draft, bytes).and_then(|()| std::fs::rename(draft, file)).unwrap();
+    }
+
+    #[track_caller]
+    fn await_log(&self, text: &str) {
+        let mut seen = Vec::new();
+        while !seen.last().is_some_and(|line: &String| line.contains(text)) {
+            let line = self.log.recv_timeout(Duration::from_secs(120));
+            seen.push(line.unwrap_or_else(|_| panic!("no {text:?} in {seen:#?}")));
+        }
+    }
+
+    fn has_port(&self, name: &str) -> bool {
+        self.folder.path().join(name).exists()
+    }
+}
+
+impl Drop for Follower {
+    fn drop(&mut self) {
+        let _ = self.process.kill().and_then(|()| self.process.wait());
+    }
+}
+
+fn switch_with(ports: &[(u64, u64)]) -> Builder {
+    let mut md = Builder::new();
+    let switch = md.device(DeviceKind::Switch, 0);
+    for &(id, pvid) in ports {
+        let port = md.port(switch, DeviceKind::Switch, id, id);
+        md.integer(port, "remote-port-vlan-id", pvid);
+    }
+    md
+}
+
+#[test]
+fn the_switch_follows_its_description_and_outlives_bad_updates() {
+    let vsw =
+        Follower::start(env!("CARGO_BIN_EXE_vsw"), &switch_with(&[(0, 1), (1, 4095), (2, 1)]));
+    vsw.await_log("vsw-port-0-1: remote-port-vlan-id: '4095' is not a VLAN id");
+    vsw.await_log("ready; ports: 2");
+
+    vsw.update(b"damaged");
+    vsw.await_log("the ports stay as they are");
+    vsw.update(&switch_with(&[(0, 5000), (1, 7)]).build());
+    vsw.await_log("vsw-port-0-0: remote-port-vlan-id: '5000'");
+    let ports = ["vsw-port-0-0", "vsw-port-0-1", "vsw-port-0-2"];
+    assert_eq!(ports.map(|name| vsw.has_port(name)), [true, true, false]);
+
+    vsw.update(&switch_with(&[(0, 1), (1, 8)]).build());
+    vsw.await_log("vsw-port-0-1: removed");
+    vsw.await_log("vsw-port-0-1: added");
+}
+
+#[test]
+fn the_switch_needs_exactly_one_service() {
+    let vsw = |arguments, md: &Builder| run(env!("CARGO_BIN_EXE_vsw"), arguments, &md.build());
+    let mut md = switch_with(&[]);
+    let second = md.device(DeviceKind::Switch, 4);
+    md.string(second, "svc-name", "primary-vsw1");
+    let error = vsw(&["--md"], &md).unwrap_err();
+    assert!(error.ends_with("--md-instance: 0 (no name), 4 (primary-vsw1)\n"), "{error}");
+    let error = vsw(&["--md-instance", "3", "--md"], &md).unwrap_err();
+    assert!(error.contains("has no vsw 3; add one with ldm add-vsw"), "{error}");
 }

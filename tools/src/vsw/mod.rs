@@ -1,26 +1,31 @@
 //! `vsw`: the virtual switch.
 
 mod file;
+mod md;
 mod settings;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use ldoms_hv::md::DeviceKind;
 use ldoms_vnet::{
     InterfaceName, MacAddress, Mtu, PortConfig, Protocol, Switch, SwitchConfig, VlanId,
 };
 
-use crate::cli::{self, channel_option, values};
+use crate::cli::{self, channel_option, machine, values};
 
 /// A virtual Ethernet switch for Logical Domains.
 #[derive(clap::Parser)]
 #[command(name = "vsw", version, arg_required_else_help = true)]
+#[command(mut_arg("md", |md| md.conflicts_with_all(["config", "port", "mtu", "mac", "default_vlan_id"])))]
 struct Arguments {
     /// Read the switch and its ports from a TOML file
     #[arg(long, value_name = "FILE", conflicts_with = "flags")]
     config: Option<PathBuf>,
     #[command(flatten)]
     flags: Flags,
+    #[command(flatten)]
+    machine: machine::Options,
 }
 
 #[derive(clap::Args)]
@@ -30,7 +35,7 @@ struct Flags {
     ///
     /// Also: alt-mac-addrs=MAC+MAC, mtu=N, linkprop=phys-state|none, maxbw=100M,
     /// protection=mac-nospoof, all-multicast, priority-ether-types=0xNNNN:0xNNNN, hybrid=TAP
-    #[arg(long, value_name = "CHANNEL", value_parser = settings::port_option, required_unless_present = "config")]
+    #[arg(long, value_name = "CHANNEL", value_parser = settings::port_option, required_unless_present_any = ["config", "md"])]
     port: Vec<PortConfig>,
     /// Reach the outside through this TAP interface, which is made if need be
     #[arg(long, value_name = "TAP")]
@@ -75,15 +80,22 @@ pub fn main() -> ExitCode {
 }
 
 fn serve(arguments: Arguments) -> anyhow::Result<()> {
-    let (config, ports) = match &arguments.config {
+    let (mut config, ports) = match &arguments.config {
         Some(path) => file::read(path)?,
         None => arguments.flags.into_config(),
     };
+    let mut machine = arguments.machine.open(DeviceKind::Switch)?;
+    if let Some(machine) = &mut machine {
+        md::configure(&mut config, machine.only_service()?)?;
+    }
     let stop = cli::stop_on_signal()?;
     cli::raise_descriptor_limit();
     let mut switch = Switch::new(config)?;
     ports.into_iter().try_for_each(|port| switch.add_port(port))?;
-    tracing::info!("ready; ports: {}", switch.ports().count());
+    match machine {
+        Some(machine) => machine.follow(switch.remote())?,
+        None => tracing::info!("ready; ports: {}", switch.ports().count()),
+    }
     switch.run(&stop)?;
 
     let ports = switch.ports().map(|port| (port.channel.display().to_string(), port.counters));

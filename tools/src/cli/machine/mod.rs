@@ -1,11 +1,15 @@
 //! Reads the machine description of this domain, or one in a file.
 
+mod follow;
+
 use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use ldoms_hv::md::{Description, Port};
+
+pub(crate) use follow::{Daemon, Options};
 
 /// Where Linux offers the running domain's description.
 pub(crate) const RUNNING: &str = "/dev/mdesc";
