@@ -220,6 +220,16 @@ impl Port {
         }
     }
 
+    /// Says that the port is now polled by another loop or task, which must watch it afresh.
+    pub fn moved(&mut self) {
+        if let Some(connection) = &mut self.connection {
+            connection.watched = false;
+        }
+        if let Source::Listening(acceptor) = &mut self.source {
+            acceptor.watched = false;
+        }
+    }
+
     /// Logs a warning that names this channel, unless there have been too many.
     pub fn warn(&mut self, now: Instant, what: impl Display) {
         let subject = self.path().display().to_string();

@@ -22,7 +22,7 @@ pub(crate) enum Source {
 #[derive(Debug)]
 pub(crate) struct Acceptor {
     listener: Listener,
-    watched: bool,
+    pub(crate) watched: bool,
     /// Set after a failure, such as a lack of descriptors, which signals no end.
     retry: Option<Instant>,
 }

@@ -279,6 +279,10 @@ impl Gpt {
     }
 }
 
+pub(super) fn is_protective_mbr(block: &[u8]) -> bool {
+    block.get(510..512) == Some(&[0x55, 0xaa]) && (450..510).step_by(16).any(|at| block[at] == 0xee)
+}
+
 /// An MBR with one partition of type 0xee, from block 1 to the end.
 fn protective_mbr(blocks: u64) -> [u8; 512] {
     let mut mbr = [0; 512];

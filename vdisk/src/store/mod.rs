@@ -5,9 +5,11 @@ mod identity;
 mod memory;
 #[cfg(feature = "mock")]
 pub mod mock;
+mod open;
 
 use ldoms_vio::reactor::{Activity, Context, Sleep};
 
+pub use file::is_image_in_use;
 pub use identity::Identity;
 pub use memory::MemoryStore;
 

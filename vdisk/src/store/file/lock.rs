@@ -110,13 +110,22 @@ fn try_take(file: &File, medium: Identity, bytes: &[u8]) -> io::Result<bool> {
 fn lock_bytes(file: &File, bytes: &[u8], opposing: impl Iterator<Item = u8>) -> nix::Result<bool> {
     set(file, libc::F_RDLCK, bytes)?;
     for byte in opposing {
-        let mut probe = byte_lock(libc::F_WRLCK, byte);
-        fcntl(file, FcntlArg::F_OFD_GETLK(&mut probe))?;
-        if libc::c_int::from(probe.l_type) != libc::F_UNLCK {
+        if is_held(file, byte)? {
             return Ok(false);
         }
     }
     Ok(true)
+}
+
+/// Whether a server of ours, or a program of QEMU's, has `file` open as a disk.
+pub fn is_image_in_use(file: &File) -> bool {
+    is_held(file, READS) == Ok(true)
+}
+
+fn is_held(file: &File, byte: u8) -> nix::Result<bool> {
+    let mut probe = byte_lock(libc::F_WRLCK, byte);
+    fcntl(file, FcntlArg::F_OFD_GETLK(&mut probe))?;
+    Ok(libc::c_int::from(probe.l_type) != libc::F_UNLCK)
 }
 
 fn set(file: &File, kind: libc::c_int, bytes: &[u8]) -> nix::Result<()> {

@@ -21,6 +21,8 @@ use ldoms_hv::SharedRegion;
 use ldoms_vio::reactor::{Activity, Context, Sleep};
 
 use self::job::{Bounce, Finished, Job, Runner};
+pub use self::lock::is_image_in_use;
+pub(super) use self::open::open_disk;
 use self::sys::Transfer;
 use super::{Properties, Store};
 use crate::{Completion, DiskError, Op, Request};

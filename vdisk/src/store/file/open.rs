@@ -19,19 +19,7 @@ use crate::{Disk, Engine, Identity, Media, Options, Properties};
 /// Keeps one discard from occupying a thread for long.
 const MAX_EXTENT: u64 = 1 << 30;
 
-impl Disk {
-    /// A disk on a raw image file or a block device. An ISO image is a read-only CD or DVD.
-    ///
-    /// This blocks, for up to three seconds if another process has locked the image. An error
-    /// is one line with the path, the cause and the remedy.
-    pub fn open(path: impl AsRef<Path>, options: &Options) -> io::Result<Self> {
-        let path = path.as_ref();
-        open_disk(path, options)
-            .map_err(|error| io::Error::new(error.kind(), format!("cannot open {path:?}: {error}")))
-    }
-}
-
-fn open_disk(path: &Path, options: &Options) -> io::Result<Disk> {
+pub(in crate::store) fn open_disk(path: &Path, options: &Options) -> io::Result<Disk> {
     let (store, medium) = FileStore::open(path, options)?;
     let size = store.properties.size;
     let disk = Disk::on_medium(Box::new(store), medium, options)?;
