@@ -5,6 +5,8 @@
 
 pub mod bridge;
 mod cli;
+pub mod vdc;
+pub mod vds;
 pub mod vioctl;
 pub mod vnet;
 pub mod vsw;

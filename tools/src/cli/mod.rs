@@ -3,6 +3,7 @@
 pub(crate) mod channel_option;
 pub(crate) mod config;
 pub(crate) mod machine;
+pub(crate) mod store;
 pub(crate) mod values;
 
 use std::io::{self, Write};

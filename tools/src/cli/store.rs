@@ -1,0 +1,122 @@
+//! STORE and its options, as every program that serves a disk takes them.
+
+use std::path::Path;
+
+use anyhow::{Context, anyhow};
+use ldoms_vdisk::{Disk, Engine, Media, Options};
+
+use super::values;
+
+/// How to open a store.
+#[derive(clap::Args, Debug, Clone, Default, PartialEq, Eq)]
+#[group(skip)]
+pub(crate) struct StoreOptions {
+    /// Refuse all changes
+    #[arg(long)]
+    pub(crate) read_only: bool,
+    /// Shut out every other user of the store, readers too
+    #[arg(long, conflicts_with = "shared")]
+    pub(crate) exclusive: bool,
+    /// Let other servers that also say --shared write to the image
+    #[arg(long)]
+    pub(crate) shared: bool,
+    /// Bypass the page cache (O_DIRECT)
+    #[arg(long)]
+    pub(crate) direct: bool,
+    /// With "raw", serve the bytes as they are, even if they look like qcow2 or the like
+    #[arg(long, value_enum, default_value_t)]
+    pub(crate) format: Format,
+    /// The block size, in place of the store's
+    #[arg(long, value_name = "SIZE", value_parser = block_size)]
+    pub(crate) block_size: Option<u32>,
+    /// The kind of medium, in place of the one detected
+    #[arg(long, value_enum)]
+    pub(crate) media: Option<Medium>,
+    /// How file I/O is done
+    #[arg(long, value_enum, default_value_t, env = "LDOMS_IO_ENGINE")]
+    pub(crate) engine: IoEngine,
+}
+
+#[derive(clap::ValueEnum, serde::Deserialize, Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Format {
+    #[default]
+    Auto,
+    Raw,
+}
+
+#[derive(clap::ValueEnum, serde::Deserialize, Debug, Clone, Copy, PartialEq, Eq)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Medium {
+    Fixed,
+    Cd,
+    Dvd,
+}
+
+#[derive(clap::ValueEnum, serde::Deserialize, Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum IoEngine {
+    /// io_uring, or the pool where that is missing or forbidden
+    #[default]
+    Auto,
+    /// io_uring, or fail
+    #[value(alias = "io_uring")]
+    #[serde(alias = "io_uring")]
+    IoUring,
+    /// pread and pwrite on a pool of threads
+    Pool,
+}
+
+impl StoreOptions {
+    /// Opens a path, `mem:SIZE`, `ldc:CHANNEL` or an NBD URI.
+    pub(crate) fn open(&self, store: &Path) -> anyhow::Result<Disk> {
+        let Some(size) = store.to_str().and_then(|name| name.strip_prefix("mem:")) else {
+            return Ok(Disk::open(store, &self.options())?);
+        };
+        let size = values::size(size).map_err(|why| anyhow!(why));
+        size.and_then(|size| Ok(Disk::memory(size, &self.options())?))
+            .with_context(|| format!("cannot open {store:?}"))
+    }
+
+    pub(crate) fn options(&self) -> Options {
+        let mut options = Options::default();
+        (options.read_only, options.exclusive) = (self.read_only, self.exclusive);
+        (options.shared, options.direct) = (self.shared, self.direct);
+        (options.raw, options.block_size) = (self.format == Format::Raw, self.block_size);
+        options.media = self.media.map(|medium| match medium {
+            Medium::Fixed => Media::Fixed,
+            Medium::Cd => Media::Cd,
+            Medium::Dvd => Media::Dvd,
+        });
+        options.engine = match self.engine {
+            IoEngine::Auto => Engine::Auto,
+            IoEngine::IoUring => Engine::IoUring,
+            IoEngine::Pool => Engine::Pool,
+        };
+        options
+    }
+}
+
+/// A block size: a power of two from 512 to 64k.
+pub(crate) fn block_size(text: &str) -> Result<u32, String> {
+    match values::size(text)? {
+        size @ 512..=65536 if size.is_power_of_two() => Ok(size as u32),
+        _ => Err("expected a power of two from 512 to 64k".into()),
+    }
+}
+
+/// A version of the vDisk protocol.
+pub(crate) fn protocol(text: &str) -> Result<ldoms_vio::wire::Version, String> {
+    use ldoms_vdisk::wire::{V1_0, V1_2};
+    let version = text.parse().ok().filter(|version| (V1_0..=V1_2).contains(version));
+    version.ok_or_else(|| "expected 1.0, 1.1 or 1.2".into())
+}
+
+/// The name of a kind of medium, in results.
+pub(crate) fn media_name(media: Media) -> &'static str {
+    match media {
+        Media::Cd => "cd",
+        Media::Dvd => "dvd",
+        _ => "fixed",
+    }
+}

@@ -1,0 +1,141 @@
+//! `vds`: the virtual disk server.
+
+mod file;
+
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use ldoms_vdisk::{ExportOptions, Server, Service};
+use ldoms_vio::reactor::{Reactor, Stop};
+use ldoms_vio::wire::Version;
+
+use crate::cli::store::{self, StoreOptions};
+use crate::cli::{self, values};
+
+/// A virtual disk server for Logical Domains.
+#[derive(clap::Parser)]
+#[command(name = "vds", version, arg_required_else_help = true)]
+#[command(override_usage = "vds --listen <CHANNEL> <STORE> [OPTIONS]\n       vds --config <FILE>")]
+struct Arguments {
+    /// Serve the disks that a TOML file lists
+    #[arg(long, value_name = "FILE", conflicts_with_all = ONE_DISK)]
+    config: Option<PathBuf>,
+    /// The channel to serve: a socket to make, or a channel's device. Repeat it for more paths
+    #[arg(long, value_name = "CHANNEL", required_unless_present = "config")]
+    listen: Vec<PathBuf>,
+    /// An image, a block device, mem:SIZE, ldc:CHANNEL or an NBD URI
+    #[arg(required_unless_present = "config")]
+    store: Option<PathBuf>,
+    #[command(flatten)]
+    store_options: StoreOptions,
+    /// Offer the store as slice 0 of a disk with a made-up label
+    #[arg(long)]
+    slice: bool,
+    /// When a write is acknowledged, unless the client chooses
+    #[arg(long, value_enum, default_value_t)]
+    cache: Cache,
+    /// The highest protocol version to agree to
+    #[arg(long, value_name = "1.N", default_value = "1.2", value_parser = store::protocol)]
+    protocol: Version,
+    /// The permissions of the socket, in octal
+    #[arg(long, value_name = "MODE", default_value = "600", value_parser = values::socket_mode)]
+    socket_mode: u32,
+    /// The most threads that serve disks [default: one for each processor]
+    #[arg(long, value_name = "N")]
+    workers: Option<NonZero<usize>>,
+}
+
+/// The options that a file gives for each disk instead.
+const ONE_DISK: [&str; 13] = [
+    "listen",
+    "store",
+    "read_only",
+    "exclusive",
+    "shared",
+    "direct",
+    "format",
+    "block_size",
+    "media",
+    "slice",
+    "cache",
+    "protocol",
+    "socket_mode",
+];
+
+#[derive(clap::ValueEnum, serde::Deserialize, Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[serde(rename_all = "lowercase")]
+enum Cache {
+    /// Once it is durable
+    #[default]
+    Writethrough,
+    /// Once it is in the host's cache. Linux guests never flush it
+    Writeback,
+}
+
+/// One disk on one channel.
+#[derive(Debug, Clone, PartialEq, Eq)]
+struct DiskConfig {
+    channel: PathBuf,
+    store: PathBuf,
+    store_options: StoreOptions,
+    export: ExportOptions,
+}
+
+impl DiskConfig {
+    fn open(&self) -> anyhow::Result<Service> {
+        let disk = self.store_options.open(&self.store)?;
+        Ok(Service::listen(&self.channel, disk, &self.export)?)
+    }
+}
+
+impl Arguments {
+    fn disks(&self) -> anyhow::Result<Vec<DiskConfig>> {
+        if let Some(path) = &self.config {
+            return file::read(path, self.store_options.engine);
+        }
+        let store = self.store.clone().unwrap_or_default();
+        let is_private = store.to_string_lossy().starts_with("mem:");
+        anyhow::ensure!(
+            self.listen.len() == 1 || !is_private,
+            "a mem: store can have only one channel; use an image on tmpfs"
+        );
+        let mut export = ExportOptions::default();
+        (export.slice, export.write_cache) = (self.slice, self.cache == Cache::Writeback);
+        (export.protocol, export.socket_mode) = (self.protocol, self.socket_mode);
+        let disk = |channel: &PathBuf| DiskConfig {
+            channel: channel.clone(),
+            store: store.clone(),
+            store_options: self.store_options.clone(),
+            export: export.clone(),
+        };
+        Ok(self.listen.iter().map(disk).collect())
+    }
+}
+
+/// Runs the program.
+pub fn main() -> ExitCode {
+    cli::run(serve)
+}
+
+fn serve(arguments: Arguments) -> anyhow::Result<()> {
+    let disks = arguments.disks()?;
+    let stop = cli::stop_on_signal()?;
+    cli::raise_descriptor_limit();
+    // No disk is served unless all of them open.
+    let services = disks.iter().map(DiskConfig::open).collect::<anyhow::Result<Vec<_>>>()?;
+    let mut server = arguments.workers.map_or_else(Server::default, Server::new);
+    services.into_iter().try_for_each(|service| server.add(service))?;
+    tracing::info!("ready; disks: {}", disks.len());
+    wait_for(&stop)?;
+    Ok(server.shut_down()?)
+}
+
+fn wait_for(stop: &Stop) -> std::io::Result<()> {
+    let mut reactor = Reactor::new()?;
+    reactor.wake_on(stop)?;
+    while !stop.is_requested() {
+        reactor.turn::<[Service]>(&mut [], None)?;
+    }
+    Ok(())
+}
