@@ -18,7 +18,8 @@ pub enum Mode {
 pub enum Role {
     /// Starts it whenever the channel comes up, as a guest does.
     Opens,
-    /// Waits for the peer, as a service should: OpenBSD resets when openings cross.
+    /// Waits for the peer, as a service should: OpenBSD resets when openings cross. It starts the
+    /// handshake itself only after two seconds without one.
     Answers,
 }
 

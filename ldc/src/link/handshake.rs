@@ -44,6 +44,11 @@ impl Handshake {
         Self { asking: Asking::At(at), answering: Answering::No, give_up: Some(give_up) }
     }
 
+    /// Opens at `until` if the peer has not, and never gives up.
+    pub(super) fn waiting(until: Instant) -> Self {
+        Self { asking: Asking::At(until), ..Self::default() }
+    }
+
     pub(super) fn deadline(&self) -> Option<Instant> {
         if let Asking::At(time) = self.asking { Some(time) } else { self.give_up }
     }
@@ -78,6 +83,10 @@ impl Handshake {
             (Content::VersionAck((1, _)), Asking::SentVersion, _) => {
                 outbox.push_back(Packet::rts(mode));
                 self.asking = Asking::SentRts;
+            }
+            // Only a link that is up numbers its packets.
+            (Content::VersionNack(_), Asking::SentVersion, _) if packet.seqid() != 0 => {
+                return Err(LinkError::MissedReset);
             }
             (Content::VersionAck(_) | Content::VersionNack(_), Asking::SentVersion, _) => {
                 return Err(LinkError::Version);

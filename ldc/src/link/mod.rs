@@ -15,6 +15,9 @@ use crate::{Config, Mode, Role};
 
 /// Lets the peer notice a reset, and drop its stale packets, before we open again.
 const REOPEN_PAUSE: Duration = Duration::from_millis(5);
+/// How long a service waits for the peer's opening before it leads its own. Linux opens only once,
+/// and not at all after a reset that it has missed.
+const OPENING_PATIENCE: Duration = Duration::from_secs(2);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A rule of the link protocol that the peer broke. The channel is reset.
@@ -30,6 +33,9 @@ pub enum LinkError {
     /// It refused a packet of ours.
     #[error("the peer refused an LDC packet")]
     Refused,
+    /// It took our opening for a misnumbered packet, so for it the old link is still up.
+    #[error("the peer missed the last reset of the channel")]
+    MissedReset,
     /// It stopped answering.
     #[error("the peer did not finish the LDC handshake")]
     Timeout,
@@ -115,7 +121,7 @@ impl Link {
             (_, Role::Opens) => {
                 State::Opening(Handshake::opening(now + pause, now + HANDSHAKE_TIMEOUT))
             }
-            (_, Role::Answers) => State::Opening(Handshake::default()),
+            (_, Role::Answers) => State::Opening(Handshake::waiting(now + OPENING_PATIENCE)),
         };
     }
 

@@ -121,7 +121,38 @@ fn only_an_opener_gives_up_on_silence() {
     let (mut a, mut b) =
         (End::new(Role::Opens, Mode::Unreliable), End::new(Role::Answers, Mode::Unreliable));
     assert_eq!(a.link.tick(a.link.deadline().unwrap()), Err(LinkError::Timeout));
-    assert_eq!((b.link.deadline(), b.link.tick(b.now + 9 * HANDSHAKE_TIMEOUT)), (None, Ok(())));
+    assert_eq!((b.link.tick(b.now + 9 * HANDSHAKE_TIMEOUT), b.link.deadline()), (Ok(()), None));
+}
+
+/// Linux sends VERS once. If the service that took it dies, the next one hears nothing.
+#[test]
+fn a_service_that_hears_no_opening_leads_one() {
+    let mut b = End::new(Role::Answers, Mode::Unreliable);
+    b.link.tick(b.link.deadline().unwrap()).unwrap();
+    b.sent(&["01010100 00000000 00010000"]);
+    b.gets("01020100 00000000 00010000").unwrap();
+    b.sent(&["01010201"]);
+    assert_eq!(b.gets("01010301"), Ok(Some(LinkEvent::Up)));
+}
+
+/// Linux misses a reset that its sending path sees before its interrupt handler does.
+#[test]
+fn a_peer_that_missed_the_reset_gets_another() {
+    for role in [Role::Answers, Role::Opens] {
+        let mut end = End::new(role, Mode::Unreliable);
+        assert_eq!(end.gets("020100f8 00000012 0101000100000001"), Ok(None));
+        end.link.tick(end.now + OPENING_PATIENCE).unwrap();
+        end.sent(&["01010100 00000000 00010000"]);
+        assert_eq!(end.gets("01040100 00000013 00000000 00000010"), Err(LinkError::MissedReset));
+    }
+}
+
+#[test]
+fn a_service_does_not_cross_an_opening_that_it_has_heard() {
+    let mut b = End::new(Role::Answers, Mode::Unreliable);
+    b.gets("01010100 00000000 00010000").unwrap();
+    b.link.tick(b.now + OPENING_PATIENCE).unwrap();
+    b.sent(&["01020100 00000000 00010000"]);
 }
 
 #[test]
