@@ -66,13 +66,14 @@ pub enum ResetCause {
 }
 
 impl ResetCause {
-    /// Whether someone did wrong. A peer that reboots or leaves has not.
+    /// Whether someone did wrong. A peer that reboots, leaves or misses a reset has not.
     pub fn is_fault(&self) -> bool {
-        use ldoms_ldc::ResetCause::Peer;
+        use ldoms_ldc::LinkError::MissedReset;
+        use ldoms_ldc::ResetCause::{Link, Peer};
         !matches!(
             self,
             Self::Restart
-                | Self::Link(Peer)
+                | Self::Link(Peer | Link(MissedReset))
                 | Self::Hangup(Hangup::Closed)
                 | Self::Unreachable(OpenError::NoServer(_))
         )

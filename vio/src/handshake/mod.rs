@@ -47,6 +47,8 @@ pub(crate) struct Handshake {
     version: Version,
     /// Present once the version is settled.
     agreed: Option<Agreed>,
+    /// The peer may still hold our ring of an earlier session. This outlasts resets.
+    peer_is_stale: bool,
     pub(crate) outbox: Vec<(Subtype, u32, Body<'static>)>,
 }
 
@@ -60,6 +62,7 @@ impl Handshake {
             version_asked: Asked::No,
             version: *config.versions.end(),
             agreed: None,
+            peer_is_stale: false,
             outbox: Vec::new(),
         }
     }
@@ -111,10 +114,18 @@ impl Handshake {
         self.version = *self.versions.end();
     }
 
+    /// The peer took a dead link for a live one.
+    pub(crate) fn peer_missed_reset(&mut self) {
+        self.peer_is_stale = self.is_symmetric();
+    }
+
     /// The link has come up.
     pub(crate) fn start(&mut self) {
         self.forget();
         self.sid = self.sid.wrapping_add(1);
+        if self.peer_is_stale {
+            self.fail_on_purpose();
+        }
         if self.leads() {
             self.offer_version();
         }

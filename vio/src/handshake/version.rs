@@ -13,6 +13,14 @@ impl Handshake {
         self.send(Subtype::Info, Body::Version(self.version, self.class));
     }
 
+    /// After a reset that it has missed, Linux keeps its copy of our ring, and a second DRING_REG
+    /// is a kernel BUG. Only a failed handshake frees that copy. So we offer a version that
+    /// cannot be, which tells it our id, and then refuse its own offer.
+    pub(super) fn fail_on_purpose(&mut self) {
+        self.send(Subtype::Info, Body::Version(NO_VERSION, self.class));
+        self.send(Subtype::Nack, Body::Version(NO_VERSION, self.class));
+    }
+
     /// Answers the peer's VER_INFO, and says whether it ended an earlier session.
     pub(super) fn version_offered(
         &mut self,
@@ -59,6 +67,10 @@ impl Handshake {
         version: Version,
         class: DeviceClass,
     ) -> Result<(), ProtocolError> {
+        if self.peer_is_stale && (subtype, version) == (Subtype::Nack, NO_VERSION) {
+            self.peer_is_stale = false;
+            return Ok(());
+        }
         if self.version_asked != Asked::Waiting {
             return Ok(());
         }

@@ -6,8 +6,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
 use ldoms_hv::{Endpoint, Status};
-use ldoms_ldc::Channel;
 use ldoms_ldc::trace::{self, Buffers, Flow};
+use ldoms_ldc::{Channel, LinkError};
 
 use crate::handshake::{Handshake, Progress};
 use crate::wire::{Body, Message, Subtype};
@@ -82,6 +82,9 @@ impl Session {
                 Some(ldoms_ldc::Event::Message) => {}
                 Some(ldoms_ldc::Event::Up) => return Some(self.start(now)),
                 Some(ldoms_ldc::Event::Reset(cause)) => {
+                    if cause == LinkError::MissedReset.into() {
+                        self.handshake.peer_missed_reset();
+                    }
                     self.forget();
                     return Some(Event::Reset(cause.into()));
                 }

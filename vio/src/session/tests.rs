@@ -1,6 +1,6 @@
 //! The handshake in simulated time: against literal bytes, and against itself.
 
-use ldoms_hv::emulation;
+use ldoms_hv::{Hypercalls, LDC_GROUP, emulation};
 use ldoms_ldc::{Memory, Role};
 use proptest::prelude::*;
 
@@ -94,12 +94,22 @@ struct Script {
 
 impl Script {
     fn new(class: DeviceClass, rings: usize) -> Self {
+        Self::after(class, rings, |_, _, _| {})
+    }
+
+    /// `prelude` has the peer's bare endpoint first, and may move the clock.
+    fn after(
+        class: DeviceClass,
+        rings: usize,
+        prelude: impl FnOnce(&mut End, &mut emulation::Emulated, &mut Instant),
+    ) -> Self {
         let config = config(class, 6);
         let mut link = config.link.clone();
         link.role = if link.role == Role::Opens { Role::Answers } else { Role::Opens };
-        let (a, b) = emulation::pair(link.memory_size()).unwrap();
-        let peer = Channel::new(Box::new(b), &link).unwrap();
-        Self { ours: End::new(a, &config, rings), peer, now: Instant::now(), peer_resets: 0 }
+        let (a, mut b) = emulation::pair(link.memory_size()).unwrap();
+        let (mut ours, mut now) = (End::new(a, &config, rings), Instant::now());
+        prelude(&mut ours, &mut b, &mut now);
+        Self { ours, peer: Channel::new(Box::new(b), &link).unwrap(), now, peer_resets: 0 }
     }
 
     fn ready_server() -> Self {
@@ -136,6 +146,12 @@ impl Script {
             self.ours.step(self.now);
         }
         assert_eq!(received, messages.iter().map(|text| Self::bytes(text)).collect::<Vec<_>>());
+    }
+
+    /// Passes the pause that an opener makes after a reset.
+    fn settle_link(&mut self) {
+        self.ours.step(self.now);
+        self.now += Duration::from_millis(10);
     }
 
     fn events(&mut self) -> Vec<String> {
@@ -260,6 +276,44 @@ fn a_switch_sends_its_own_info_first_and_keeps_what_linux_sends_early() {
     script.says("0102000500000009", &[]);
     script.says(&format!("0201004200000009 0000000000000001 {TRIGGER}"), &[]);
     assert_eq!(script.events(), ["ready", "data", "data"]);
+}
+
+/// Answers our opening as Linux does while it takes the last link for still up.
+fn miss_the_reset(ours: &mut End, linux: &mut emulation::Emulated, now: &mut Instant) {
+    let base = linux.real_memory().base();
+    linux.set_version(LDC_GROUP, 1, 0).unwrap();
+    linux.tx_qconf(0, base, 4).unwrap();
+    linux.rx_qconf(0, base + 256, 4).unwrap();
+    while linux.rx_get_state(0).unwrap().tail == 0 {
+        ours.step(*now);
+        *now += Duration::from_secs(1);
+    }
+    let nack = hex("01040100 00000013 00000000 00000010");
+    linux.real_memory().at(base, 64).unwrap().write(0, &nack).unwrap();
+    linux.tx_set_qtail(0, 64).unwrap();
+    let event = ours
+        .session
+        .next(*now, &mut ours.device, &mut Vec::new())
+        .map(|event| matches!(event, Event::Reset(cause) if !cause.is_fault()));
+    assert_eq!(event, Some(true), "a reset, and no reason for a client to give up");
+}
+
+#[test]
+fn linux_is_made_to_drop_our_old_ring_after_a_reset_that_it_missed() {
+    for (class, byte) in [(SWITCH, "02"), (NETWORK, "01")] {
+        let mut script = Script::after(class, 1, miss_the_reset);
+        let ours = |subtype, version| format!("01{subtype}0001000000aa {version}{byte}");
+        let (impossible, refusal) = (ours("01", "00000000"), ours("04", "00000000"));
+        let (offer, ack) = (ours("01", "00010006"), ours("02", "00010006"));
+        script.settle_link();
+        let first = if class == SWITCH { 2 } else { 3 };
+        let all = [&impossible[..], &refusal, &offer, &ack];
+        script.expect(&all[..first]);
+        script.says("0101000100000009 0001000801", &all[first..]);
+        script.says(&format!("0104000100000009 00000000{byte}"), &[]);
+        script.says("0102000100000009 0001000601", &["01010002000000aa"]);
+        assert_eq!(script.events(), [""; 0]);
+    }
 }
 
 #[test]
