@@ -5,6 +5,8 @@
 
 pub mod bridge;
 mod cli;
+mod daemon;
+pub mod trace;
 pub mod vdc;
 pub mod vds;
 pub mod vioctl;

@@ -54,6 +54,11 @@ impl TapInterface {
     pub fn run(&mut self) -> Result<(), Error> {
         self.0.run_until_stopped()
     }
+
+    /// Carries frames for a while.
+    pub fn run_for(&mut self, time: Duration) -> Result<(), Error> {
+        self.0.run_until(Some(Instant::now() + time), |_| false).map(drop)
+    }
 }
 
 #[derive(Debug)]

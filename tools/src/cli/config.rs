@@ -75,7 +75,11 @@ impl ConfigFile {
 
     /// `path` as the file means it: relative to the file's folder.
     pub(crate) fn resolve(&self, path: impl AsRef<Path>) -> PathBuf {
-        self.path.parent().unwrap_or(Path::new("")).join(path)
+        self.folder().join(path)
+    }
+
+    pub(crate) fn folder(&self) -> &Path {
+        self.path.parent().unwrap_or(Path::new(""))
     }
 }
 

@@ -4,11 +4,12 @@ use std::path::Path;
 
 use anyhow::{Context, anyhow};
 use ldoms_vdisk::{Disk, Engine, Media, Options};
+use serde::{Deserialize, Serialize};
 
 use super::values;
 
 /// How to open a store.
-#[derive(clap::Args, Debug, Clone, Default, PartialEq, Eq)]
+#[derive(clap::Args, Serialize, Deserialize, Debug, Clone, Default, PartialEq, Eq)]
 #[group(skip)]
 pub(crate) struct StoreOptions {
     /// Refuse all changes
@@ -37,7 +38,7 @@ pub(crate) struct StoreOptions {
     pub(crate) engine: IoEngine,
 }
 
-#[derive(clap::ValueEnum, serde::Deserialize, Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(clap::ValueEnum, Serialize, Deserialize, Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Format {
     #[default]
@@ -45,7 +46,7 @@ pub(crate) enum Format {
     Raw,
 }
 
-#[derive(clap::ValueEnum, serde::Deserialize, Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(clap::ValueEnum, Serialize, Deserialize, Debug, Clone, Copy, PartialEq, Eq)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Medium {
     Fixed,
@@ -53,7 +54,7 @@ pub(crate) enum Medium {
     Dvd,
 }
 
-#[derive(clap::ValueEnum, serde::Deserialize, Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(clap::ValueEnum, Serialize, Deserialize, Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum IoEngine {
     /// io_uring, or the pool where that is missing or forbidden

@@ -93,8 +93,10 @@ impl Disk {
             export.socket_mode =
                 values::socket_mode(mode.get_ref()).map_err(|why| file.error(mode.span(), why))?;
         }
-        let (channel, store) =
-            (file.resolve(self.channel.get_ref()), resolve_store(file, self.store.get_ref()));
+        let (channel, store) = (
+            file.resolve(self.channel.get_ref()),
+            resolve_store(file.folder(), self.store.get_ref()),
+        );
         Ok(DiskConfig { channel, store, store_options, export })
     }
 }
@@ -112,17 +114,22 @@ fn parse<T>(
     value.as_ref().map(parse).transpose()
 }
 
-/// Makes the paths in a store's name relative to the file.
-fn resolve_store(file: &ConfigFile, name: &str) -> PathBuf {
+/// Makes the paths in a store's name relative to `folder`.
+pub(super) fn resolve_store(folder: &Path, name: &str) -> PathBuf {
     if let Some(list) = name.strip_prefix("ldc:") {
         let is_option =
             |item: &str| item.is_empty() || item == "wait" || item.starts_with("timeout=");
         let resolve = |item: &str| {
-            if is_option(item) { item.into() } else { file.resolve(item).into_os_string() }
+            if is_option(item) { item.into() } else { folder.join(item).into_os_string() }
         };
         let mut resolved = std::ffi::OsString::from("ldc:");
         resolved.push(list.split(',').map(resolve).collect::<Vec<_>>().join(",".as_ref()));
         return resolved.into();
     }
-    if name.starts_with("mem:") || name.contains("://") { name.into() } else { file.resolve(name) }
+    if is_path(name) { folder.join(name) } else { name.into() }
+}
+
+/// Whether a store is an image or a device.
+pub(super) fn is_path(name: &str) -> bool {
+    !(name.starts_with("mem:") || name.starts_with("ldc:") || name.contains("://"))
 }

@@ -1,17 +1,21 @@
 //! `vds`: the virtual disk server.
 
+mod control;
 mod file;
 
 use std::num::NonZero;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use control::Disks;
+pub(crate) use control::NewDisk;
 use ldoms_vdisk::{ExportOptions, Server, Service};
 use ldoms_vio::reactor::{Reactor, Stop};
 use ldoms_vio::wire::Version;
 
 use crate::cli::store::{self, StoreOptions};
 use crate::cli::{self, values};
+use crate::daemon::{self, Roster};
 
 /// A virtual disk server for Logical Domains.
 #[derive(clap::Parser)]
@@ -28,6 +32,21 @@ struct Arguments {
     #[arg(required_unless_present = "config")]
     store: Option<PathBuf>,
     #[command(flatten)]
+    options: DiskOptions,
+    /// The most threads that serve disks [default: one for each processor]
+    #[arg(long, value_name = "N")]
+    workers: Option<NonZero<usize>>,
+    /// With --config: check the file, and exit
+    #[arg(long, requires = "config", conflicts_with_all = ["listen", "store"])]
+    check: bool,
+    #[command(flatten)]
+    daemon: daemon::Options,
+}
+
+#[derive(clap::Args, serde::Serialize, serde::Deserialize)]
+#[group(skip)]
+struct DiskOptions {
+    #[command(flatten)]
     store_options: StoreOptions,
     /// Offer the store as slice 0 of a disk with a made-up label
     #[arg(long)]
@@ -37,13 +56,25 @@ struct Arguments {
     cache: Cache,
     /// The highest protocol version to agree to
     #[arg(long, value_name = "1.N", default_value = "1.2", value_parser = store::protocol)]
+    #[serde(with = "version_text")]
     protocol: Version,
     /// The permissions of the socket, in octal
     #[arg(long, value_name = "MODE", default_value = "600", value_parser = values::socket_mode)]
     socket_mode: u32,
-    /// The most threads that serve disks [default: one for each processor]
-    #[arg(long, value_name = "N")]
-    workers: Option<NonZero<usize>>,
+}
+
+mod version_text {
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    use super::{Version, store};
+
+    pub(super) fn serialize<S: Serializer>(version: &Version, out: S) -> Result<S::Ok, S::Error> {
+        out.collect_str(version)
+    }
+
+    pub(super) fn deserialize<'a, D: Deserializer<'a>>(input: D) -> Result<Version, D::Error> {
+        store::protocol(&String::deserialize(input)?).map_err(Error::custom)
+    }
 }
 
 /// The options that a file gives for each disk instead.
@@ -63,7 +94,17 @@ const ONE_DISK: [&str; 13] = [
     "socket_mode",
 ];
 
-#[derive(clap::ValueEnum, serde::Deserialize, Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(
+    clap::ValueEnum,
+    serde::Serialize,
+    serde::Deserialize,
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+)]
 #[serde(rename_all = "lowercase")]
 enum Cache {
     /// Once it is durable
@@ -92,7 +133,7 @@ impl DiskConfig {
 impl Arguments {
     fn disks(&self) -> anyhow::Result<Vec<DiskConfig>> {
         if let Some(path) = &self.config {
-            return file::read(path, self.store_options.engine);
+            return file::read(path, self.options.store_options.engine);
         }
         let store = self.store.clone().unwrap_or_default();
         let is_private = store.to_string_lossy().starts_with("mem:");
@@ -100,16 +141,17 @@ impl Arguments {
             self.listen.len() == 1 || !is_private,
             "a mem: store can have only one channel; use an image on tmpfs"
         );
+        let disk = |channel: &PathBuf| self.options.config(channel.clone(), store.clone());
+        Ok(self.listen.iter().map(disk).collect())
+    }
+}
+
+impl DiskOptions {
+    fn config(&self, channel: PathBuf, store: PathBuf) -> DiskConfig {
         let mut export = ExportOptions::default();
         (export.slice, export.write_cache) = (self.slice, self.cache == Cache::Writeback);
         (export.protocol, export.socket_mode) = (self.protocol, self.socket_mode);
-        let disk = |channel: &PathBuf| DiskConfig {
-            channel: channel.clone(),
-            store: store.clone(),
-            store_options: self.store_options.clone(),
-            export: export.clone(),
-        };
-        Ok(self.listen.iter().map(disk).collect())
+        DiskConfig { channel, store, store_options: self.store_options.clone(), export }
     }
 }
 
@@ -120,15 +162,23 @@ pub fn main() -> ExitCode {
 
 fn serve(arguments: Arguments) -> anyhow::Result<()> {
     let disks = arguments.disks()?;
-    let stop = cli::stop_on_signal()?;
-    cli::raise_descriptor_limit();
+    if arguments.check {
+        control::check(&disks)?;
+        return cli::print_line(format_args!("the file is good; disks: {}", disks.len()));
+    }
+    let starting = arguments.daemon.prepare()?;
     // No disk is served unless all of them open.
     let services = disks.iter().map(DiskConfig::open).collect::<anyhow::Result<Vec<_>>>()?;
-    let mut server = arguments.workers.map_or_else(Server::default, Server::new);
-    services.into_iter().try_for_each(|service| server.add(service))?;
-    tracing::info!("ready; disks: {}", disks.len());
+    let stop = starting.stop.clone();
+    let server = arguments.workers.map_or_else(Server::default, Server::new);
+    let host = Disks::new(server, arguments.options.store_options.engine);
+    disks.iter().zip(services).try_for_each(|(disk, service)| host.start(disk, service))?;
+    let count = disks.len();
+    let running = starting.ready("vds", Roster::new(host.clone(), arguments.config, disks))?;
+    tracing::info!("ready; disks: {count}");
     wait_for(&stop)?;
-    Ok(server.shut_down()?)
+    drop(running);
+    host.shut_down()
 }
 
 fn wait_for(stop: &Stop) -> std::io::Result<()> {

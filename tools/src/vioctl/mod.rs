@@ -1,7 +1,11 @@
 //! `vioctl`: the demo and other tasks that belong to no single daemon.
 
 mod conformance;
+mod doctor;
 mod md;
+mod metrics;
+mod operate;
+mod status;
 
 use std::process::ExitCode;
 
@@ -17,6 +21,10 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Operate(operate::Command),
+    /// Say what this machine can do, and how to get what is missing
+    Doctor(doctor::Arguments),
     /// Show a sun4v machine description.
     Md(md::Arguments),
     /// Check the hypercalls between two ldcdev devices against the answers of Sun's hypervisor.
@@ -26,6 +34,8 @@ enum Command {
 /// Runs the program.
 pub fn main() -> ExitCode {
     cli::run(|Arguments { command }| match command {
+        Command::Operate(command) => operate::run(command),
+        Command::Doctor(arguments) => doctor::run(&arguments),
         Command::Md(arguments) => md::run(&arguments),
         Command::Conformance(arguments) => conformance::run(&arguments),
     })

@@ -1,5 +1,6 @@
 //! `vnet`: the network client.
 
+mod control;
 mod options;
 
 use std::net::IpAddr;
@@ -13,6 +14,7 @@ use ldoms_vnet::{Client, Error, Guest, HostAddress, InterfaceName, MacAddress, T
 use options::Options;
 
 use crate::cli::{self, values};
+use crate::daemon;
 
 /// A virtual network device for Logical Domains.
 #[derive(clap::Parser)]
@@ -33,9 +35,16 @@ enum Command {
         /// The TAP interface, which is made if need be
         #[arg(long, value_name = "IFACE")]
         name: InterfaceName,
+        #[command(flatten)]
+        daemon: daemon::Options,
     },
     /// Be a host that answers ping, and TCP echo on port 7; needs no privilege
-    Up(Host),
+    Up {
+        #[command(flatten)]
+        host: Host,
+        #[command(flatten)]
+        daemon: daemon::Options,
+    },
     /// Be a host, and ping another
     Ping(Ping),
     /// Measure the frames that a switch carries between two ports, in both directions
@@ -92,14 +101,13 @@ struct Bench {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    cli::run(|Arguments { command, options }| {
-        let stop = cli::stop_on_signal()?;
-        match command {
-            Command::Tap { channel, name } => until_stopped(tap(&options, channel, &name, &stop)),
-            Command::Up(host) => until_stopped(up(&options, host, &stop)),
-            Command::Ping(arguments) => ping(&options, arguments, &stop),
-            Command::Bench(arguments) => bench(&options, arguments, &stop),
+    cli::run(|Arguments { command, options }| match command {
+        Command::Tap { channel, name, daemon } => {
+            until_stopped(tap(&options, channel, &name, daemon.prepare()?))
         }
+        Command::Up { host, daemon } => until_stopped(up(&options, host, daemon.prepare()?)),
+        Command::Ping(arguments) => ping(&options, arguments, &cli::stop_on_signal()?),
+        Command::Bench(arguments) => bench(&options, arguments, &cli::stop_on_signal()?),
     })
 }
 
@@ -114,19 +122,26 @@ fn tap(
     options: &Options,
     channel: PathBuf,
     name: &InterfaceName,
-    stop: &Stop,
+    starting: daemon::Starting,
 ) -> anyhow::Result<()> {
-    let mut interface = TapInterface::connect(options.config(channel)?, name, stop)?;
+    let mut interface =
+        TapInterface::connect(options.config(channel.clone())?, name, &starting.stop)?;
     announce(name, interface.client());
-    interface.run()?;
+    control::serve(
+        starting,
+        &channel,
+        &mut interface,
+        TapInterface::client,
+        TapInterface::run_for,
+    )?;
     report(interface.client());
     Ok(())
 }
 
-fn up(options: &Options, host: Host, stop: &Stop) -> anyhow::Result<()> {
-    let mut guest = Guest::connect(options.config(host.channel)?, host.ip, stop)?;
+fn up(options: &Options, host: Host, starting: daemon::Starting) -> anyhow::Result<()> {
+    let mut guest = Guest::connect(options.config(host.channel.clone())?, host.ip, &starting.stop)?;
     announce(host.ip, guest.client());
-    guest.serve()?;
+    control::serve(starting, &host.channel, &mut guest, Guest::client, Guest::serve_for)?;
     report(guest.client());
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! `vsw`: the virtual switch.
 
+mod control;
 mod file;
 mod md;
 mod settings;
@@ -12,7 +13,10 @@ use ldoms_vnet::{
     InterfaceName, MacAddress, Mtu, PortConfig, Protocol, Switch, SwitchConfig, VlanId,
 };
 
+pub(crate) use settings::port_option;
+
 use crate::cli::{self, channel_option, machine, values};
+use crate::daemon::{self, Roster};
 
 /// A virtual Ethernet switch for Logical Domains.
 #[derive(clap::Parser)]
@@ -26,6 +30,11 @@ struct Arguments {
     flags: Flags,
     #[command(flatten)]
     machine: machine::Options,
+    /// With --config: check the file, and exit
+    #[arg(long, requires = "config", conflicts_with_all = ["port", "md"])]
+    check: bool,
+    #[command(flatten)]
+    daemon: daemon::Options,
 }
 
 #[derive(clap::Args)]
@@ -35,7 +44,7 @@ struct Flags {
     ///
     /// Also: alt-mac-addrs=MAC+MAC, mtu=N, linkprop=phys-state|none, maxbw=100M,
     /// protection=mac-nospoof, all-multicast, priority-ether-types=0xNNNN:0xNNNN, hybrid=TAP
-    #[arg(long, value_name = "CHANNEL", value_parser = settings::port_option, required_unless_present_any = ["config", "md"])]
+    #[arg(long, value_name = "CHANNEL", value_parser = port_option, required_unless_present_any = ["config", "md"])]
     port: Vec<PortConfig>,
     /// Reach the outside through this TAP interface, which is made if need be
     #[arg(long, value_name = "TAP")]
@@ -84,19 +93,25 @@ fn serve(arguments: Arguments) -> anyhow::Result<()> {
         Some(path) => file::read(path)?,
         None => arguments.flags.into_config(),
     };
+    if arguments.check {
+        control::check(&ports)?;
+        return cli::print_line(format_args!("the file is good; ports: {}", ports.len()));
+    }
     let mut machine = arguments.machine.open(DeviceKind::Switch)?;
     if let Some(machine) = &mut machine {
         md::configure(&mut config, machine.only_service()?)?;
     }
-    let stop = cli::stop_on_signal()?;
-    cli::raise_descriptor_limit();
-    let mut switch = Switch::new(config)?;
-    ports.into_iter().try_for_each(|port| switch.add_port(port))?;
+    let starting = arguments.daemon.prepare()?;
+    let mut switch = Switch::new(config.clone())?;
+    ports.iter().try_for_each(|port| switch.add_port(port.clone()))?;
+    let (stop, host) = (starting.stop.clone(), control::Ports { switch: switch.remote(), config });
+    let running = starting.ready("vsw", Roster::new(host, arguments.config, ports))?;
     match machine {
         Some(machine) => machine.follow(switch.remote())?,
         None => tracing::info!("ready; ports: {}", switch.ports().count()),
     }
     switch.run(&stop)?;
+    drop(running);
 
     let ports = switch.ports().map(|port| (port.channel.display().to_string(), port.counters));
     for (name, counters) in

@@ -11,7 +11,7 @@ pub(super) const SWITCH_KEYS: &str = "mac, default-vlan-id, mtu, protocol, socke
                                       vid, physical-link, linkprop or [[port]]";
 
 /// Reads `--port`.
-pub(super) fn port_option(text: &str) -> Result<PortConfig, String> {
+pub(crate) fn port_option(text: &str) -> Result<PortConfig, String> {
     channel_option::parse(text, PORT_KEYS, PortConfig::new, |port, key, text| {
         // Commas part the settings, and a MAC address has colons of its own.
         set_port(port, key, text, if key == "alt-mac-addrs" { '+' } else { ':' })

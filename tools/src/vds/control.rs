@@ -1,0 +1,138 @@
+//! The server, as its control socket and a reload see it.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::Context;
+use ldoms_vdisk::{Server, Service, ServiceStatus};
+
+use super::{DiskConfig, DiskOptions, file};
+use crate::cli::store::IoEngine;
+use crate::daemon::status::Unit;
+use crate::daemon::{Host, check_folder, same};
+
+/// What `vioctl add-disk` takes, and sends.
+#[derive(clap::Args, serde::Serialize, serde::Deserialize)]
+pub(crate) struct NewDisk {
+    /// The channel to serve: a socket to make, or a channel's device
+    channel: PathBuf,
+    /// An image, a block device, mem:SIZE, ldc:CHANNEL or an NBD URI
+    store: String,
+    #[command(flatten)]
+    options: DiskOptions,
+}
+
+/// Clones share one server.
+#[derive(Clone)]
+pub(super) struct Disks {
+    served: Arc<Mutex<Served>>,
+    /// For the disks that name none.
+    engine: IoEngine,
+}
+
+struct Served {
+    server: Server,
+    /// By channel.
+    stores: HashMap<PathBuf, PathBuf>,
+}
+
+impl Disks {
+    pub(super) fn new(server: Server, engine: IoEngine) -> Self {
+        Self { served: Arc::new(Mutex::new(Served { server, stores: HashMap::new() })), engine }
+    }
+
+    /// Starts the `service` that was opened from `disk`.
+    pub(super) fn start(&self, disk: &DiskConfig, service: Service) -> anyhow::Result<()> {
+        let mut served = self.served();
+        served.server.add(service)?;
+        served.stores.insert(disk.channel.clone(), disk.store.clone());
+        Ok(())
+    }
+
+    pub(super) fn shut_down(&self) -> anyhow::Result<()> {
+        Ok(self.served().server.shut_down()?)
+    }
+
+    fn served(&self) -> MutexGuard<'_, Served> {
+        self.served.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Checks what can be known without opening anything.
+pub(super) fn check(disks: &[DiskConfig]) -> anyhow::Result<()> {
+    for DiskConfig { channel, store, .. } in disks {
+        check_folder(channel)?;
+        if file::is_path(&store.to_string_lossy()) {
+            store.metadata().with_context(|| format!("cannot open {}", store.display()))?;
+        }
+    }
+    Ok(())
+}
+
+impl Host for Disks {
+    type Settings = DiskConfig;
+    const KIND: &str = "disk";
+
+    fn channel(disk: &DiskConfig) -> &Path {
+        &disk.channel
+    }
+
+    fn parse(&self, settings: serde_json::Value, folder: &Path) -> anyhow::Result<DiskConfig> {
+        let NewDisk { channel, store, mut options } = serde_json::from_value(settings)?;
+        if options.store_options.engine == IoEngine::Auto {
+            options.store_options.engine = self.engine;
+        }
+        Ok(options.config(folder.join(channel), file::resolve_store(folder, &store)))
+    }
+
+    fn read(&self, path: &Path) -> anyhow::Result<Vec<DiskConfig>> {
+        let disks = file::read(path, self.engine)?;
+        check(&disks).map(|()| disks)
+    }
+
+    fn must_wait(&self, new: &DiskConfig, old: &[&DiskConfig]) -> anyhow::Result<bool> {
+        if old.iter().any(|old| same(&old.store, &new.store)) {
+            return Ok(true);
+        }
+        let needs_channel = old.iter().any(|old| same(&old.channel, &new.channel));
+        if needs_channel {
+            new.store_options.open(&new.store)?;
+        }
+        Ok(needs_channel)
+    }
+
+    fn open(&self, disk: &DiskConfig) -> anyhow::Result<()> {
+        self.start(disk, disk.open()?)
+    }
+
+    fn close(&self, channel: &Path) -> anyhow::Result<()> {
+        let mut served = self.served();
+        served.stores.remove(channel);
+        Ok(served.server.remove(channel)?)
+    }
+
+    fn units(&self) -> anyhow::Result<Vec<Unit>> {
+        let served = self.served();
+        let store = |status: &ServiceStatus| {
+            served.stores.get(&status.channel).cloned().unwrap_or_default()
+        };
+        Ok(served.server.status().iter().map(|status| unit(status, &store(status))).collect())
+    }
+}
+
+fn unit(status: &ServiceStatus, store: &Path) -> Unit {
+    let mut unit = Unit::disk(status.channel.display(), store, &status.properties);
+    if let Some((protocol, mode)) = status.session {
+        unit.connect(protocol, mode);
+    }
+    unit.detail("write_cache", status.write_cache);
+    unit.detail("in_flight", status.in_flight);
+    unit.count("requests", status.counters.requests);
+    unit.count("errors", status.counters.errors);
+    unit.count("read_bytes", status.counters.bytes_read);
+    unit.count("written_bytes", status.counters.bytes_written);
+    unit.count("sessions", status.counters.sessions);
+    unit.count("faults", status.counters.faults);
+    unit
+}
