@@ -1,9 +1,46 @@
 //! Where received frames go.
 
-use crate::{DropReason, Frame, MacAddress};
+use crate::{DropReason, Frame, MacAddress, Traffic};
 
 /// The most frames that one source delivers before the others get a turn.
 pub(crate) const BATCH: usize = 64;
+/// The same in bytes. Large sends then reach their receiver while they are still in the cache,
+/// and no batch of them overflows the ring of a port that needs them cut.
+const BATCH_BYTES: usize = 256 << 10;
+
+/// What one source has delivered in this turn.
+#[derive(Debug, Default)]
+pub(crate) struct Batch {
+    frames: usize,
+    bytes: usize,
+}
+
+impl Batch {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.frames == 0
+    }
+
+    #[inline]
+    pub(crate) fn is_full(&self) -> bool {
+        self.frames >= BATCH || self.bytes >= BATCH_BYTES
+    }
+
+    /// Gives `sink` what arrived if it is a frame, and counts the outcome in `traffic`.
+    #[inline]
+    pub(crate) fn deliver(
+        &mut self,
+        frame: Result<Frame<'_>, DropReason>,
+        sink: &mut impl Sink,
+        traffic: &mut Traffic,
+    ) {
+        self.frames += 1;
+        traffic.record(frame.and_then(|frame| {
+            self.bytes += frame.len();
+            sink.take(&frame).map(|()| frame.len())
+        }));
+    }
+}
 
 /// Takes frames while they still lie in the sender's memory.
 pub(crate) trait Sink {
@@ -19,12 +56,6 @@ pub(crate) trait Sink {
 
     /// An error is counted against the source.
     fn take(&mut self, frame: &Frame<'_>) -> Result<(), DropReason>;
-
-    /// [`take`](Self::take), with the result in the form that counters record.
-    #[inline]
-    fn take_counted(&mut self, frame: &Frame<'_>) -> Result<usize, DropReason> {
-        self.take(frame).map(|()| frame.len())
-    }
 }
 
 impl<F: FnMut(&Frame<'_>) -> Result<(), DropReason>> Sink for F {

@@ -15,7 +15,7 @@ use nix::sched::{CloneFlags, setns};
 use super::{sys, virtio};
 use crate::frame::{HEADER_LEN, MAX_FRAME, scratch};
 use crate::offload::{Adapter, Checksums, Limits};
-use crate::sink::{BATCH, Sink};
+use crate::sink::{Batch, Sink};
 use crate::{Counters, DropReason, Error, Frame, InterfaceName, MacAddress, Mtu};
 
 const LIMITS: Limits =
@@ -87,11 +87,8 @@ impl Tap {
         if !std::mem::replace(&mut self.watched, true) {
             cx.watch(self.file.as_fd())?;
         }
-        let mut activity = Activity::Idle;
-        for _ in 0..BATCH {
-            if !cx.is_readable(self.file.as_fd()) || !sink.has_room() {
-                break;
-            }
+        let mut batch = Batch::default();
+        while !batch.is_full() && cx.is_readable(self.file.as_fd()) && sink.has_room() {
             // The spare byte shows that a frame was too long, and has been cut.
             let buffer = scratch(&mut self.incoming, virtio::LEN + MAX_FRAME + 1);
             let frame = match self.file.read(buffer) {
@@ -103,10 +100,9 @@ impl Tap {
                 }
                 Err(error) => return Err(error),
             };
-            self.counters.received.record(frame.and_then(|frame| sink.take_counted(&frame)));
-            activity = Activity::Busy;
+            batch.deliver(frame, sink, &mut self.counters.received);
         }
-        Ok(activity)
+        Ok(Activity::busy_if(!batch.is_empty()))
     }
 
     /// Whether [`receive`](Self::receive) may have more to give.

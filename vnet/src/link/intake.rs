@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::frame::MIN_FRAME;
-use crate::sink::Sink;
+use crate::sink::{Batch, Sink};
 use crate::{Agreement, DropReason, Frame, Traffic};
 
 /// How long an empty ring is watched before its owner is told STOPPED. Meanwhile frames need no
@@ -13,12 +13,29 @@ const LINGER: Duration = Duration::from_micros(50);
 /// Checks frames, hands them to a sink and counts them.
 pub(super) struct Intake<'a, S> {
     pub(super) sink: &'a mut S,
-    pub(super) traffic: &'a mut Traffic,
+    traffic: &'a mut Traffic,
+    pub(super) batch: Batch,
     pub(super) agreed: &'a Agreement,
     pub(super) now: Instant,
 }
 
-impl<S: Sink> Intake<'_, S> {
+impl<'a, S: Sink> Intake<'a, S> {
+    #[inline]
+    pub(super) fn new(
+        sink: &'a mut S,
+        traffic: &'a mut Traffic,
+        agreed: &'a Agreement,
+        now: Instant,
+    ) -> Self {
+        Self { sink, traffic, batch: Batch::default(), agreed, now }
+    }
+
+    /// Whether to take one more frame from a ring in this turn.
+    #[inline]
+    pub(super) fn has_room(&mut self) -> bool {
+        !self.batch.is_full() && self.sink.has_room()
+    }
+
     /// Judges a length before any of the frame is read.
     #[inline]
     pub(super) fn check(&self, len: usize) -> Result<(), DropReason> {
@@ -27,7 +44,7 @@ impl<S: Sink> Intake<'_, S> {
 
     #[inline]
     pub(super) fn take(&mut self, frame: Result<Frame<'_>, DropReason>) {
-        self.traffic.record(frame.and_then(|frame| self.sink.take_counted(&frame)));
+        self.batch.deliver(frame, self.sink, self.traffic);
     }
 }
 

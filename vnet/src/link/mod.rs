@@ -104,8 +104,7 @@ impl Link {
     ) -> (Activity, Option<Event>) {
         let (mut activity, event) = self.read_messages(cx, sink);
         if let (Some((agreed, _)), None) = (&self.up, &event) {
-            let mut intake =
-                Intake { sink, traffic: &mut self.counters.received, agreed, now: cx.now() };
+            let mut intake = Intake::new(sink, &mut self.counters.received, agreed, cx.now());
             match self.session.read_ring(&mut self.port, &mut intake) {
                 Ok(worked) => activity |= Activity::busy_if(worked),
                 Err(error) => self.reset(error),
@@ -228,7 +227,7 @@ impl Link {
         sink: &mut impl Sink,
     ) -> Option<()> {
         let (agreed, _) = self.up.as_ref()?;
-        let mut intake = Intake { sink, traffic: &mut self.counters.received, agreed, now };
+        let mut intake = Intake::new(sink, &mut self.counters.received, agreed, now);
         match (subtype, body) {
             (_, Body::Ring(data)) => self.session.ring_message(&mut self.port, subtype, data),
             (Subtype::Info, Body::InBand { sequence, handle, descriptor })

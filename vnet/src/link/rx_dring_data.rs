@@ -13,7 +13,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::intake::{Intake, Linger};
 use crate::frame::scratch;
-use crate::sink::{BATCH, Sink};
+use crate::sink::Sink;
 use crate::wire::{DataDescriptor, RING_PAD};
 use crate::{DropReason, Frame};
 
@@ -75,19 +75,17 @@ impl Reader {
         if self.request.is_none() {
             return false;
         }
-        let mut taken = 0;
-        while taken < BATCH && intake.sink.has_room() && self.ring.state(self.next) == State::READY
-        {
+        while intake.has_room() && self.ring.state(self.next) == State::READY {
             let frame = self.frame(self.next, intake);
             intake.take(frame);
             self.ring.set_state(self.next, State::DONE);
             self.next = (self.next + 1) & (self.ring.count() - 1);
-            taken += 1;
         }
-        if self.linger.is_over(taken > 0, intake.now) && intake.sink.has_room() {
+        let found = !intake.batch.is_empty();
+        if self.linger.is_over(found, intake.now) && intake.sink.has_room() {
             self.stop(port);
         }
-        taken > 0
+        found
     }
 
     pub(super) fn stop(&mut self, port: &mut Port) {

@@ -13,7 +13,7 @@ use super::buffers::{Outbox, fetch};
 use super::intake::{Intake, Linger, check_len};
 use crate::frame::MIN_FRAME;
 use crate::offload::Offload;
-use crate::sink::{BATCH, Sink};
+use crate::sink::Sink;
 use crate::wire::{Buffer, Extension, RING_PAD, frame_flag};
 use crate::{Frame, Protocol};
 
@@ -138,10 +138,8 @@ impl Reader {
         intake: &mut Intake<'_, S>,
     ) -> Result<bool, RingError> {
         let Some(mut walk) = self.walks.front().copied() else { return Ok(false) };
-        let mut taken = 0;
         let ran_dry = loop {
-            let Some(memory) = port.memory().filter(|_| taken < BATCH && intake.sink.has_room())
-            else {
+            let Some(memory) = port.memory().filter(|_| intake.has_room()) else {
                 break false;
             };
             let (index, wants_ack) = match walk.take(&self.ring, memory) {
@@ -155,18 +153,18 @@ impl Reader {
                 Err(error) => return Err(error),
             };
             self.receive(memory, index, intake)?;
-            taken += 1;
             if wants_ack && !walk.is_finished() {
                 port.send(Subtype::Ack, Body::Ring(walk.progress_ack(index)));
             }
         };
         self.walks[0] = walk;
-        let has_waited = self.linger.is_over(taken > 0, intake.now) || self.walks.len() > 1;
+        let found = !intake.batch.is_empty();
+        let has_waited = self.linger.is_over(found, intake.now) || self.walks.len() > 1;
         let stops = walk.is_finished() || ran_dry && has_waited;
         if stops {
             self.stop(port);
         }
-        Ok(taken > 0 || stops && !self.walks.is_empty())
+        Ok(found || stops && !self.walks.is_empty())
     }
 
     /// Ends the request that is being served, if any, and says whether another is waiting.
