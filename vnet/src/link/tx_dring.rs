@@ -153,7 +153,8 @@ impl Reader {
                 Err(error) => return Err(error),
             };
             self.receive(memory, index, intake)?;
-            if wants_ack && !walk.is_finished() {
+            // Each ACK covers those before it, so none need pile up for a peer that is behind.
+            if wants_ack && !walk.is_finished() && port.has_room() {
                 port.send(Subtype::Ack, Body::Ring(walk.progress_ack(index)));
             }
         };
