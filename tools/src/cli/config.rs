@@ -48,6 +48,11 @@ impl ConfigFile {
             .map_err(|error| self.error(error.span().unwrap_or(0..0), error.message().trim_end()))
     }
 
+    /// The value at `span`, as it is written.
+    pub(crate) fn text_at(&self, span: Range<usize>) -> &str {
+        self.text.get(span).unwrap_or("")
+    }
+
     /// An error about the value at `span`.
     pub(crate) fn error(&self, span: Range<usize>, what: impl Display) -> anyhow::Error {
         let before = self.text.get(..span.start).unwrap_or("");

@@ -1,6 +1,6 @@
 //! The switch's configuration file.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use anyhow::bail;
@@ -12,8 +12,7 @@ use super::settings::{PORT_KEYS, SWITCH_KEYS, set_port, set_switch};
 use crate::cli::channel_option::linkprop;
 use crate::cli::config::ConfigFile;
 
-const NO_PHYSICAL_LINK: &str =
-    "there is no link to follow; name an interface with physical-link, above the ports";
+const LISTS: [&str; 3] = ["alt-mac-addrs", "vid", "priority-ether-types"];
 
 type Table = BTreeMap<String, Spanned<Value>>;
 
@@ -26,8 +25,11 @@ struct Ports {
 /// Reads the switch and its ports, and checks them against each other.
 pub(super) fn read(path: &Path) -> anyhow::Result<(SwitchConfig, Vec<PortConfig>)> {
     let file = ConfigFile::read(path)?;
-    let (mut top, Ports { port: tables }) = (file.parse::<Table>()?, file.parse()?);
-    top.remove("port");
+    let mut top: Table = file.parse()?;
+    if let Some(port) = top.remove("port").filter(|port| !port.get_ref().is_array()) {
+        return Err(file.error(port.span(), "begin each port with [[port]]"));
+    }
+    let Ports { port: tables } = file.parse()?;
 
     let (mut switch, mut follows_link) = (SwitchConfig::default(), None);
     for_each_setting(&file, &top, SWITCH_KEYS, |key, text| match key {
@@ -42,13 +44,13 @@ pub(super) fn read(path: &Path) -> anyhow::Result<(SwitchConfig, Vec<PortConfig>
         ));
     }
     if follows_link == Some(true) && switch.physical_link.is_none() {
-        return Err(file.error(top["linkprop"].span(), NO_PHYSICAL_LINK));
+        let problem = "there is no link to follow; name an interface with physical-link";
+        return Err(file.error(top["linkprop"].span(), problem));
     }
     if tables.is_empty() {
         bail!("{}: there is no port; add a [[port]] table with a channel", path.display());
     }
-    let ports =
-        tables.iter().map(|table| port(&file, table, &switch, follows_link.unwrap_or(true)));
+    let ports = tables.iter().map(|table| port(&file, table, &switch, follows_link));
     let ports = ports.collect::<anyhow::Result<_>>()?;
     Ok((switch, ports))
 }
@@ -57,7 +59,7 @@ fn port(
     file: &ConfigFile,
     table: &Spanned<Table>,
     switch: &SwitchConfig,
-    follows_link: bool,
+    follows_link: Option<bool>,
 ) -> anyhow::Result<PortConfig> {
     let mut port = PortConfig::new("");
     port.physical_link = follows_link;
@@ -77,12 +79,6 @@ fn port(
     if port.channel.as_os_str().is_empty() {
         return Err(file.error(table.span(), "the port has no channel; add channel = \"PATH\""));
     }
-    if let Some(setting) = table.get_ref().get("linkprop")
-        && port.physical_link
-        && switch.physical_link.is_none()
-    {
-        return Err(file.error(setting.span(), NO_PHYSICAL_LINK));
-    }
     port.check(switch).map_err(|error| file.error(table.span(), error))?;
     Ok(port)
 }
@@ -94,9 +90,17 @@ fn for_each_setting(
     keys: &str,
     mut apply: impl FnMut(&str, &str) -> Result<bool, String>,
 ) -> anyhow::Result<()> {
+    let mut seen = BTreeSet::new();
     for (key, value) in table {
-        let applied =
-            text_of(key, value.get_ref()).and_then(|text| apply(&key.replace('_', "-"), &text));
+        let key =
+            if key == "mac-addr" || key == "mac_addr" { "mac" } else { key }.replace('_', "-");
+        let text = match value.get_ref() {
+            _ if !seen.insert(key.clone()) => Err("this is set twice, in two spellings".into()),
+            // As a number, version 1.10 would be 1.1.
+            Value::Float(_) => Ok(file.text_at(value.span()).into()),
+            value => text_of(&key, value),
+        };
+        let applied = text.and_then(|text| apply(&key, &text));
         if !applied.map_err(|error| file.error(value.span(), error))? {
             return Err(
                 file.error(value.span(), format_args!("there is no such setting here; use {keys}"))
@@ -116,6 +120,7 @@ fn text_of(key: &str, value: &Value) -> Result<String, String> {
         Value::Integer(number) => Ok(number.to_string()),
         Value::Float(number) => Ok(format!("{number:?}")),
         Value::Boolean(flag) => Ok(flag.to_string()),
+        Value::Array(_) if !LISTS.contains(&key) => Err("expected one value, not a list".into()),
         Value::Array(items) => {
             let items: Result<Vec<_>, _> = items.iter().map(|item| text_of(key, item)).collect();
             Ok(items?.join(","))

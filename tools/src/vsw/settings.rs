@@ -10,6 +10,10 @@ pub(super) const PORT_KEYS: &str = "mac, alt-mac-addrs, pvid, vid, mtu, linkprop
 pub(super) const SWITCH_KEYS: &str = "mac, default-vlan-id, mtu, protocol, socket-mode, uplink, pvid, \
                                       vid, physical-link, linkprop or [[port]]";
 
+/// `ldm`'s setting stands for two of ours.
+const NET_DEV: &str = "set uplink to a new TAP's name and bridge that with this interface; \
+                       physical-link follows its carrier";
+
 /// Reads `--port`.
 pub(crate) fn port_option(text: &str) -> Result<PortConfig, String> {
     channel_option::parse(text, PORT_KEYS, PortConfig::new, |port, key, text| {
@@ -31,7 +35,7 @@ pub(super) fn set_port(
         "pvid" => port.vlans.pvid = Some(value(text)?),
         "vid" => port.vlans.vids = optional_list(text, separator, value)?,
         "mtu" => port.mtu = Some(value(text)?),
-        "linkprop" => port.physical_link = linkprop(text)?,
+        "linkprop" => port.physical_link = Some(linkprop(text)?),
         "maxbw" => port.bandwidth = Some(value(text)?),
         "protection" => port.anti_spoofing = protection(text)?,
         "all-multicast" => port.all_multicast = yes_or_no(text)?,
@@ -57,7 +61,8 @@ pub(super) fn set_switch(switch: &mut SwitchConfig, key: &str, text: &str) -> Re
         "vid" => {
             switch.uplink_vlans.get_or_insert_default().vids = optional_list(text, ',', value)?
         }
-        "physical-link" | "net-dev" => switch.physical_link = Some(value(text)?),
+        "physical-link" => switch.physical_link = Some(value(text)?),
+        "net-dev" => return Err(NET_DEV.into()),
         _ => return Ok(false),
     }
     Ok(true)

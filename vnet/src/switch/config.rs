@@ -55,8 +55,8 @@ pub struct PortConfig {
     pub vlans: Vlans,
     /// An MTU below the switch's.
     pub mtu: Option<Mtu>,
-    /// Whether a client that asks is told the physical link's state. True by default.
-    pub physical_link: bool,
+    /// Whether a client that asks is told the physical link's state. By default, if there is one.
+    pub physical_link: Option<bool>,
     /// A cap on each direction.
     pub bandwidth: Option<Bandwidth>,
     /// Drops frames from any address but the port's own.
@@ -78,7 +78,7 @@ impl PortConfig {
             alternate_addresses: Vec::new(),
             vlans: Vlans::default(),
             mtu: None,
-            physical_link: true,
+            physical_link: None,
             bandwidth: None,
             anti_spoofing: false,
             all_multicast: false,
@@ -95,6 +95,8 @@ impl PortConfig {
             "a port's MAC address must not be zero or multicast"
         } else if self.mtu.is_some_and(|mtu| mtu > switch.mtu) {
             "the port's mtu is above the switch's; raise the switch's"
+        } else if self.physical_link == Some(true) && switch.physical_link.is_none() {
+            "there is no link to follow; name the switch's physical-link, or remove linkprop"
         } else if self.hybrid.is_some() && (has_vlans || self.anti_spoofing) {
             "a hybrid share bypasses the switch, which then cannot enforce pvid, vid or protection; \
              remove those, or hybrid"

@@ -63,7 +63,7 @@ impl Port {
             mtu,
             mode: Mode::RxDringData,
             large_send: true,
-            physical_link: config.physical_link && switch.physical_link.is_some(),
+            physical_link: config.physical_link != Some(false) && switch.physical_link.is_some(),
             priority_ethertypes: config.priority_ethertypes.clone(),
         };
         Ok(Self {
