@@ -1,6 +1,7 @@
 //! `vioctl md`, and the daemons' `--md`, on descriptions in files.
 
 use std::io::{BufRead, BufReader};
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc;
 use std::time::Duration;
@@ -90,11 +91,15 @@ struct Follower {
 }
 
 impl Follower {
-    fn start(program: &str, description: &Builder) -> Self {
+    fn start(program: &str, flags: &[&str], description: &Builder) -> Self {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("md"), description.build()).unwrap();
         let mut command = Command::new(program);
-        command.args(["--md", "md", "--md-ports", "."]).current_dir(&folder).env_remove("RUST_LOG");
+        command
+            .args(["--md", "md", "--md-ports", "."])
+            .args(flags)
+            .current_dir(&folder)
+            .env_remove("RUST_LOG");
         let mut process = command.stderr(Stdio::piped()).spawn().unwrap();
         let (stderr, (sender, log)) = (process.stderr.take().unwrap(), mpsc::channel());
         let mut lines = BufReader::new(stderr).lines().map_while(Result::ok);
@@ -114,6 +119,15 @@ impl Follower {
             let line = self.log.recv_timeout(Duration::from_secs(120));
             seen.push(line.unwrap_or_else(|_| panic!("no {text:?} in {seen:#?}")));
         }
+    }
+
+    /// What `vdc COMMAND` prints for a port.
+    fn vdc(&self, command: &str, port: &str) -> Vec<u8> {
+        let mut vdc = Command::new(env!("CARGO_BIN_EXE_vdc"));
+        let output =
+            vdc.args(command.split(' ')).arg(port).current_dir(&self.folder).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        output.stdout
     }
 
     fn has_port(&self, name: &str) -> bool {
@@ -140,7 +154,7 @@ fn switch_with(ports: &[(u64, u64)]) -> Builder {
 #[test]
 fn the_switch_follows_its_description_and_outlives_bad_updates() {
     let vsw =
-        Follower::start(env!("CARGO_BIN_EXE_vsw"), &switch_with(&[(0, 1), (1, 4095), (2, 1)]));
+        Follower::start(env!("CARGO_BIN_EXE_vsw"), &[], &switch_with(&[(0, 1), (1, 4095), (2, 1)]));
     vsw.await_log("vsw-port-0-1: remote-port-vlan-id: '4095' is not a VLAN id");
     vsw.await_log("ready; ports: 2");
 
@@ -149,7 +163,7 @@ fn the_switch_follows_its_description_and_outlives_bad_updates() {
     vsw.update(&switch_with(&[(0, 5000), (1, 7)]).build());
     vsw.await_log("vsw-port-0-0: remote-port-vlan-id: '5000'");
     let ports = ["vsw-port-0-0", "vsw-port-0-1", "vsw-port-0-2"];
-    assert_eq!(ports.map(|name| vsw.has_port(name)), [true, true, false]);
+    assert_eq!(ports.map(|name| vsw.has_port(name)), [false, true, false]);
 
     vsw.update(&switch_with(&[(0, 1), (1, 8)]).build());
     vsw.await_log("vsw-port-0-1: removed");
@@ -166,4 +180,83 @@ fn the_switch_needs_exactly_one_service() {
     assert!(error.ends_with("--md-instance: 0 (no name), 4 (primary-vsw1)\n"), "{error}");
     let error = vsw(&["--md-instance", "3", "--md"], &md).unwrap_err();
     assert!(error.contains("has no vsw 3; add one with ldm add-vsw"), "{error}");
+}
+
+/// Ports 0, 1 and so on, each with the name of an image in `images` and a list of options.
+fn server_with(images: &Path, volumes: &[(&str, &str)]) -> Builder {
+    let mut md = Builder::new();
+    let server = md.device(DeviceKind::DiskServer, 0);
+    for (id, (image, options)) in (0..).zip(volumes) {
+        let port = md.port(server, DeviceKind::DiskServer, id, id);
+        if !image.is_empty() {
+            md.string(port, "vds-block-device", images.join(image).to_str().unwrap());
+        }
+        md.data(port, "vds-block-device-opts", options.as_bytes());
+    }
+    md
+}
+
+/// A folder of images, each full of its name.
+fn images(names: &str) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    for name in names.chars().map(String::from) {
+        std::fs::write(folder.path().join(&name), name.repeat(1 << 20)).unwrap();
+    }
+    folder
+}
+
+#[test]
+fn disks_take_their_options_from_the_description_and_the_flags() {
+    let images = images("abc");
+    let volumes = [("a", ""), ("b", "ro\0slice\0"), ("c", "excl\0"), ("c", "ro\0"), ("", "")];
+    let md = server_with(images.path(), &volumes);
+    let vds = Follower::start(env!("CARGO_BIN_EXE_vds"), &["--protocol", "1.1", "--shared"], &md);
+    vds.await_log("vds-port-0-3: cannot open");
+    vds.await_log("vds-port-0-4: it has no vds-block-device");
+    vds.await_log("ready; ports: 3");
+
+    let info = |port| {
+        let info: serde_json::Value =
+            serde_json::from_slice(&vds.vdc("info --json", port)).unwrap();
+        let has_made_up_label = info["size_bytes"] != 1 << 20;
+        json!([info["read_only"], has_made_up_label, info["protocol"]])
+    };
+    assert_eq!(info("vds-port-0-0"), json!([false, false, "1.1"]));
+    assert_eq!(info("vds-port-0-1"), json!([true, true, "1.1"]));
+}
+
+#[test]
+fn a_port_gets_its_new_disk_and_never_keeps_its_old_one() {
+    let images = images("ab");
+    let describe = |volumes: &[_]| server_with(images.path(), volumes);
+    let md = describe(&[("a", "excl"), ("b", "excl"), ("late", "")]);
+    let vds = Follower::start(env!("CARGO_BIN_EXE_vds"), &[], &md);
+    let first_byte = |port| vds.vdc("read --length 512", port)[0];
+    vds.await_log("ready; ports: 2");
+    assert_eq!(["vds-port-0-0", "vds-port-0-1"].map(first_byte), *b"ab");
+
+    vds.update(&describe(&[("b", "excl"), ("a", "excl"), ("late", "")]).build());
+    vds.await_log("vds-port-0-1: added");
+    assert_eq!(["vds-port-0-0", "vds-port-0-1"].map(first_byte), *b"ba");
+
+    vds.update(&describe(&[("b", "excl"), ("a", "frozen"), ("late", "")]).build());
+    vds.await_log("vds-port-0-1: vds-block-device-opts: \"frozen\" is unknown");
+    assert!(!vds.has_port("vds-port-0-1"));
+
+    std::fs::rename(images.path().join("a"), images.path().join("late")).unwrap();
+    vds.await_log("vds-port-0-2: added");
+    assert_eq!(first_byte("vds-port-0-2"), b'a');
+}
+
+#[test]
+fn an_option_of_md_is_wrong_usage_without_it() {
+    let (vds, vsw) = (env!("CARGO_BIN_EXE_vds"), env!("CARGO_BIN_EXE_vsw"));
+    let folder = tempfile::tempdir().unwrap();
+    for (program, rest) in [(vds, "--listen a b"), (vds, "--config a"), (vsw, "--port a/b")] {
+        for option in ["--md-instance=1", "--md-ports=."] {
+            let mut command = Command::new(program);
+            let output = command.arg(option).args(rest.split(' ')).current_dir(&folder).output();
+            assert_eq!(output.unwrap().status.code(), Some(2), "{command:?}");
+        }
+    }
 }

@@ -35,23 +35,29 @@ struct Served {
     server: Server,
     /// By channel.
     stores: HashMap<PathBuf, PathBuf>,
+    /// A disk that another thread started after this would never be synced.
+    is_shut_down: bool,
 }
 
 impl Disks {
     pub(super) fn new(server: Server, engine: IoEngine) -> Self {
-        Self { served: Arc::new(Mutex::new(Served { server, stores: HashMap::new() })), engine }
+        let served = Served { server, stores: HashMap::new(), is_shut_down: false };
+        Self { served: Arc::new(Mutex::new(served)), engine }
     }
 
     /// Starts the `service` that was opened from `disk`.
     pub(super) fn start(&self, disk: &DiskConfig, service: Service) -> anyhow::Result<()> {
         let mut served = self.served();
+        anyhow::ensure!(!served.is_shut_down, "the server has stopped");
         served.server.add(service)?;
         served.stores.insert(disk.channel.clone(), disk.store.clone());
         Ok(())
     }
 
     pub(super) fn shut_down(&self) -> anyhow::Result<()> {
-        Ok(self.served().server.shut_down()?)
+        let mut served = self.served();
+        served.is_shut_down = true;
+        Ok(served.server.shut_down()?)
     }
 
     fn served(&self) -> MutexGuard<'_, Served> {

@@ -2,6 +2,7 @@
 
 mod control;
 mod file;
+mod md;
 
 use std::num::NonZero;
 use std::path::PathBuf;
@@ -9,33 +10,39 @@ use std::process::ExitCode;
 
 use control::Disks;
 pub(crate) use control::NewDisk;
+use ldoms_hv::md::DeviceKind;
 use ldoms_vdisk::{ExportOptions, Server, Service};
 use ldoms_vio::reactor::{Reactor, Stop};
 use ldoms_vio::wire::Version;
 
 use crate::cli::store::{self, StoreOptions};
-use crate::cli::{self, values};
+use crate::cli::{self, machine, values};
 use crate::daemon::{self, Roster};
 
 /// A virtual disk server for Logical Domains.
 #[derive(clap::Parser)]
 #[command(name = "vds", version, arg_required_else_help = true)]
-#[command(override_usage = "vds --listen <CHANNEL> <STORE> [OPTIONS]\n       vds --config <FILE>")]
+#[command(
+    override_usage = "vds --listen <CHANNEL> <STORE> [OPTIONS]\n       vds --config <FILE>\n       vds --md [FILE] [OPTIONS]"
+)]
+#[command(mut_group("machine", |md| md.conflicts_with_all(["config", "check", "listen", "store"])))]
 struct Arguments {
     /// Serve the disks that a TOML file lists
     #[arg(long, value_name = "FILE", conflicts_with_all = ONE_DISK)]
     config: Option<PathBuf>,
     /// The channel to serve: a socket to make, or a channel's device. Repeat it for more paths
-    #[arg(long, value_name = "CHANNEL", required_unless_present = "config")]
+    #[arg(long, value_name = "CHANNEL", required_unless_present_any = ["config", "md"])]
     listen: Vec<PathBuf>,
     /// An image, a block device, mem:SIZE, ldc:CHANNEL or an NBD URI
-    #[arg(required_unless_present = "config")]
+    #[arg(required_unless_present_any = ["config", "md"])]
     store: Option<PathBuf>,
     #[command(flatten)]
     options: DiskOptions,
     /// The most threads that serve disks [default: one for each processor]
     #[arg(long, value_name = "N")]
     workers: Option<NonZero<usize>>,
+    #[command(flatten)]
+    machine: machine::Options,
     /// With --config: check the file, and exit
     #[arg(long, requires = "config", conflicts_with_all = ["listen", "store"])]
     check: bool,
@@ -166,6 +173,7 @@ fn serve(arguments: Arguments) -> anyhow::Result<()> {
         control::check(&disks)?;
         return cli::print_line(format_args!("the file is good; disks: {}", disks.len()));
     }
+    let machine = arguments.machine.open(DeviceKind::DiskServer)?;
     let starting = arguments.daemon.prepare()?;
     // No disk is served unless all of them open.
     let services = disks.iter().map(DiskConfig::open).collect::<anyhow::Result<Vec<_>>>()?;
@@ -175,7 +183,12 @@ fn serve(arguments: Arguments) -> anyhow::Result<()> {
     disks.iter().zip(services).try_for_each(|(disk, service)| host.start(disk, service))?;
     let count = disks.len();
     let running = starting.ready("vds", Roster::new(host.clone(), arguments.config, disks))?;
-    tracing::info!("ready; disks: {count}");
+    match machine {
+        Some(machine) => {
+            machine.follow(md::Described { disks: host.clone(), common: arguments.options })?
+        }
+        None => tracing::info!("ready; disks: {count}"),
+    }
     wait_for(&stop)?;
     drop(running);
     host.shut_down()

@@ -21,7 +21,7 @@ use crate::daemon::{self, Roster};
 /// A virtual Ethernet switch for Logical Domains.
 #[derive(clap::Parser)]
 #[command(name = "vsw", version, arg_required_else_help = true)]
-#[command(mut_arg("md", |md| md.conflicts_with_all(["config", "port", "mtu", "mac", "default_vlan_id"])))]
+#[command(mut_group("machine", |md| md.conflicts_with_all(["config", "port", "mtu", "mac", "default_vlan_id"])))]
 struct Arguments {
     /// Read the switch and its ports from a TOML file
     #[arg(long, value_name = "FILE", conflicts_with = "flags")]

@@ -13,7 +13,7 @@ use super::{MachineFile, RUNNING};
 const PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args, Clone)]
-#[group(skip)]
+#[group(id = "machine")]
 pub(crate) struct Options {
     /// Serve the ports in a machine description, and follow its changes [default: /dev/mdesc]
     #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = RUNNING)]
@@ -116,7 +116,7 @@ struct Follower<D: Daemon> {
 }
 
 impl<D: Daemon> Follower<D> {
-    /// One bad port keeps no other from being served, and a bad update takes none away.
+    /// One bad port keeps no other from being served, and a damaged description takes none away.
     fn update(&mut self) {
         let faults: BTreeSet<String> = match self.machine.ports::<D>() {
             Ok(wanted) => {
@@ -135,8 +135,8 @@ impl<D: Daemon> Follower<D> {
     /// It comes before any addition, since a disk or an address may have moved to another port.
     fn remove_stale(&mut self, wanted: &BTreeMap<PathBuf, anyhow::Result<D::Settings>>) {
         self.served.retain(|channel, old| {
-            let stays =
-                wanted.get(channel).is_some_and(|new| !matches!(new, Ok(new) if new != old));
+            // A port whose new settings are bad may lead to a new guest, so it loses the old ones.
+            let stays = matches!(wanted.get(channel), Some(Ok(new)) if new == old);
             if !stays {
                 self.daemon.remove(channel);
                 tracing::info!("{}: removed", channel.display());
