@@ -44,8 +44,21 @@ impl ConfigFile {
     }
 
     pub(crate) fn parse<T: DeserializeOwned>(&self) -> anyhow::Result<T> {
-        toml::from_str(&self.text)
-            .map_err(|error| self.error(error.span().unwrap_or(0..0), error.message().trim_end()))
+        toml::from_str(&self.text).map_err(|error| {
+            let span = error.span().unwrap_or(0..0);
+            let hint = self.lookalike_near(span.start).map_or(String::new(), |found| {
+                let code = u32::from(found);
+                format!("; the line has U+{code:04X}, so type its spaces and quotes again")
+            });
+            self.error(span, format_args!("{}{hint}", error.message().trim_end()))
+        })
+    }
+
+    /// What web pages and word processors put for a space or a quote, on the line of `offset`.
+    fn lookalike_near(&self, offset: usize) -> Option<char> {
+        let start = self.text.get(..offset)?.rfind('\n').map_or(0, |end| end + 1);
+        let mut line = self.text[start..].chars().take_while(|c| !"#\n".contains(*c));
+        line.find(|&c| !c.is_ascii() && c.is_whitespace() || "‘’“”\u{200b}".contains(c))
     }
 
     /// The value at `span`, as it is written.
@@ -146,5 +159,15 @@ mod tests {
             let error = parse(bytes).unwrap_err();
             assert!(error.starts_with(start), "{error}");
         }
+    }
+
+    #[test]
+    fn a_space_or_quote_that_only_looks_like_one_is_named() {
+        for (text, code) in [("ids = []\nname\u{a0}= 'a'", "U+00A0"), ("name = “a”", "U+201C")]
+        {
+            let error = parse(text.as_bytes()).unwrap_err();
+            assert!(error.contains(code), "{error}");
+        }
+        assert!(!parse("name = 3 # “a”".as_bytes()).unwrap_err().contains("U+"));
     }
 }
