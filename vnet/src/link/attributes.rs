@@ -278,3 +278,29 @@ impl fmt::Display for Agreement {
         extras.iter().filter(|(on, _)| *on).try_for_each(|(_, name)| write!(out, ", {name}"))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn receive_rings_are_declined_by_an_end_that_cannot_map() {
+        let offer = Offer {
+            role: Role::Switch,
+            protocol: Protocol::LATEST,
+            address: MacAddress::random(),
+            mtu: Mtu::STANDARD,
+            mode: Mode::RxDringData,
+            large_send: false,
+            physical_link: false,
+            priority_ethertypes: Vec::new(),
+        };
+        let theirs = offer.attributes(Protocol::RING_OPTIONS, true);
+        for (can_map, offered, chosen) in [(true, 0x5, 0x4), (false, 0x1, 0x1)] {
+            let ours = offer.attributes(Protocol::RING_OPTIONS, can_map);
+            let agreed = offer.agree(Protocol::RING_OPTIONS, can_map, &theirs).unwrap();
+            let ack = offer.acknowledge(&theirs, &agreed);
+            assert_eq!((ours.ring_options, ack.ring_options), (offered, chosen));
+        }
+    }
+}

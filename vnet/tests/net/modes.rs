@@ -5,7 +5,7 @@ use std::time::Duration;
 use ldoms_vio::reactor::Stop;
 use ldoms_vnet::{ClientConfig, Guest, Mode, Mtu};
 
-use crate::bed::{Bed, PATIENCE, Station, frame, protocol};
+use crate::bed::{Bed, PATIENCE, Station, frame, protocol, tagged};
 
 fn join(bed: &Bed, number: u8, minor: u16, mode: Mode, mtu: Mtu) -> Station {
     let station = bed.join(&bed.port(), number, |config| {
@@ -58,6 +58,22 @@ fn every_ring_and_queue_goes_round_several_times() {
         let [a, b] = [number, number + 1].map(|number| join(&bed, number, 8, mode, Mtu::STANDARD));
         for round in 0..22 {
             carry(&a, &b, (0..100).map(|index| 60 + (round * 100 + index) * 7 % 1455), round * 100);
+        }
+    }
+}
+
+#[test]
+fn a_short_frame_is_padded_with_zeros_in_a_buffer_that_held_another() {
+    let bed = Bed::new();
+    for (number, &mode) in (1..).step_by(2).zip(Mode::ALL) {
+        let [a, b] = [number, number + 1].map(|number| join(&bed, number, 8, mode, Mtu::STANDARD));
+        (0..6).for_each(|round| carry(&a, &b, [100; 100], round));
+        // The client pads the first. The second becomes short when the switch removes its tag.
+        let [short, longer] = [19, 56].map(|len| frame(b.address, a.address, len, 0));
+        a.send_all([short.clone(), tagged(&longer, 1)]);
+        for mut sent in [short, longer] {
+            sent.resize(60, 0);
+            assert_eq!(b.receive(), sent, "{mode}");
         }
     }
 }
