@@ -200,6 +200,13 @@ impl LogicalUnit {
     /// Resets the unit: see [`Disk::reset`]. The write cache returns to its first setting.
     pub fn reset(&mut self, disk: &mut Disk) {
         disk.reset();
+        self.forget_initiator(disk);
+    }
+
+    /// Ends the settings and the RESERVE of an initiator that has gone. Unlike a reset, it leaves
+    /// other initiators alone. Persistent reservations stay.
+    pub fn forget_initiator(&mut self, disk: &mut Disk) {
+        disk.release();
         self.write_cache = self.default_write_cache;
         self.tray.unlock();
     }
