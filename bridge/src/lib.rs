@@ -1,1 +1,3 @@
 //! The disk core behind other block interfaces.
+
+pub mod xen;
