@@ -1,5 +1,7 @@
 //! `vio-bridge`: the disk core behind other block interfaces.
 
+mod xen;
+
 use std::process::ExitCode;
 
 use crate::cli;
@@ -13,9 +15,14 @@ struct Arguments {
 }
 
 #[derive(clap::Subcommand)]
-enum Command {}
+enum Command {
+    /// Block devices and SCSI hosts for Xen guests
+    Xen(xen::Arguments),
+}
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    cli::run(|Arguments { command }| match command {})
+    cli::run(|Arguments { command }| match command {
+        Command::Xen(arguments) => xen::run(arguments),
+    })
 }

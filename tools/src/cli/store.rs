@@ -71,12 +71,7 @@ pub(crate) enum IoEngine {
 impl StoreOptions {
     /// Opens a path, `mem:SIZE`, `ldc:CHANNEL` or an NBD URI.
     pub(crate) fn open(&self, store: &Path) -> anyhow::Result<Disk> {
-        let Some(size) = store.to_str().and_then(|name| name.strip_prefix("mem:")) else {
-            return Ok(Disk::open(store, &self.options())?);
-        };
-        let size = values::size(size).map_err(|why| anyhow!(why));
-        size.and_then(|size| Ok(Disk::memory(size, &self.options())?))
-            .with_context(|| format!("cannot open {store:?}"))
+        open(store, &self.options())
     }
 
     pub(crate) fn options(&self) -> Options {
@@ -96,6 +91,16 @@ impl StoreOptions {
         };
         options
     }
+}
+
+/// [`StoreOptions::open`], for options that did not come from the command line.
+pub(crate) fn open(store: &Path, options: &Options) -> anyhow::Result<Disk> {
+    let Some(size) = store.to_str().and_then(|name| name.strip_prefix("mem:")) else {
+        return Ok(Disk::open(store, options)?);
+    };
+    let size = values::size(size).map_err(|why| anyhow!(why));
+    size.and_then(|size| Ok(Disk::memory(size, options)?))
+        .with_context(|| format!("cannot open {store:?}"))
 }
 
 /// A block size: a power of two from 512 to 64k.
