@@ -68,12 +68,21 @@ impl ConfigFile {
 
     /// An error about the value at `span`.
     pub(crate) fn error(&self, span: Range<usize>, what: impl Display) -> anyhow::Error {
+        anyhow!("{}: {what}", self.place(span))
+    }
+
+    pub(crate) fn origin<T>(&self, value: &toml::Spanned<T>) -> Origin {
+        Origin(Some(self.place(value.span())))
+    }
+
+    /// The file, line and key of the value at `span`.
+    fn place(&self, span: Range<usize>) -> String {
         let before = self.text.get(..span.start).unwrap_or("");
         let line = before.matches('\n').count();
         let place = format!("{}:{}", self.path.display(), line + 1);
         match self.key_at(line) {
-            Some(key) => anyhow!("{place}: {key}: {what}"),
-            None => anyhow!("{place}: {what}"),
+            Some(key) => format!("{place}: {key}"),
+            None => place,
         }
     }
 
@@ -98,6 +107,27 @@ impl ConfigFile {
 
     pub(crate) fn folder(&self) -> &Path {
         self.path.parent().unwrap_or(Path::new(""))
+    }
+}
+
+/// Where a file gave a value, for errors that show only once it is used.
+#[derive(Debug, Clone, Default, Eq)]
+pub(crate) struct Origin(Option<String>);
+
+impl Origin {
+    pub(crate) fn blame<T>(
+        &self,
+        result: Result<T, impl Into<anyhow::Error>>,
+    ) -> anyhow::Result<T> {
+        result
+            .map_err(|error| self.0.clone().into_iter().fold(error.into(), anyhow::Error::context))
+    }
+}
+
+impl PartialEq for Origin {
+    /// A setting that has only moved in its file has not changed.
+    fn eq(&self, _: &Self) -> bool {
+        true
     }
 }
 

@@ -67,10 +67,12 @@ impl Disks {
 
 /// Checks what can be known without opening anything.
 pub(super) fn check(disks: &[DiskConfig]) -> anyhow::Result<()> {
-    for DiskConfig { channel, store, .. } in disks {
-        check_folder(channel)?;
+    for DiskConfig { channel, store, channel_origin, store_origin, .. } in disks {
+        channel_origin.blame(check_folder(channel))?;
         if file::is_path(&store.to_string_lossy()) {
-            store.metadata().with_context(|| format!("cannot open {}", store.display()))?;
+            store_origin.blame(
+                store.metadata().with_context(|| format!("cannot open {}", store.display())),
+            )?;
         }
     }
     Ok(())

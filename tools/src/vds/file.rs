@@ -97,7 +97,8 @@ impl Disk {
             file.resolve(self.channel.get_ref()),
             resolve_store(file.folder(), self.store.get_ref()),
         );
-        Ok(DiskConfig { channel, store, store_options, export })
+        let (channel_origin, store_origin) = (file.origin(&self.channel), file.origin(&self.store));
+        Ok(DiskConfig { channel, store, store_options, export, channel_origin, store_origin })
     }
 }
 

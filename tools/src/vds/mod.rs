@@ -15,6 +15,7 @@ use ldoms_vdisk::{ExportOptions, Server, Service};
 use ldoms_vio::reactor::{Reactor, Stop};
 use ldoms_vio::wire::Version;
 
+use crate::cli::config::Origin;
 use crate::cli::store::{self, StoreOptions};
 use crate::cli::{self, machine, values};
 use crate::daemon::{self, Roster};
@@ -128,12 +129,14 @@ struct DiskConfig {
     store: PathBuf,
     store_options: StoreOptions,
     export: ExportOptions,
+    channel_origin: Origin,
+    store_origin: Origin,
 }
 
 impl DiskConfig {
     fn open(&self) -> anyhow::Result<Service> {
-        let disk = self.store_options.open(&self.store)?;
-        Ok(Service::listen(&self.channel, disk, &self.export)?)
+        let disk = self.store_origin.blame(self.store_options.open(&self.store))?;
+        self.channel_origin.blame(Service::listen(&self.channel, disk, &self.export))
     }
 }
 
@@ -158,7 +161,14 @@ impl DiskOptions {
         let mut export = ExportOptions::default();
         (export.slice, export.write_cache) = (self.slice, self.cache == Cache::Writeback);
         (export.protocol, export.socket_mode) = (self.protocol, self.socket_mode);
-        DiskConfig { channel, store, store_options: self.store_options.clone(), export }
+        DiskConfig {
+            channel,
+            store,
+            store_options: self.store_options.clone(),
+            export,
+            channel_origin: Origin::default(),
+            store_origin: Origin::default(),
+        }
     }
 }
 
