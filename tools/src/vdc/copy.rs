@@ -162,7 +162,8 @@ impl<'a> Writer<'a> {
         self.disk.disk().submit(Request::write(offset, offset, memory.part(0, bytes.len())?));
         self.in_flight.push((offset, Some(memory)));
         self.zeros = end..end;
-        Ok(())
+        // The caller may now wait for its input, and nothing is sent between polls.
+        self.disk.poll()?.into_iter().try_for_each(|completion| self.ended(completion))
     }
 
     fn send_zeros(&mut self) -> anyhow::Result<()> {
@@ -179,11 +180,16 @@ impl<'a> Writer<'a> {
     /// Waits until no more than `most` requests are in flight.
     fn wait_until(&mut self, most: usize) -> anyhow::Result<()> {
         while self.in_flight.len() > most {
-            let Completion { tag, result } = self.disk.wait()?.context("a write was lost")?;
-            result.with_context(|| format!("cannot write at byte {tag}"))?;
-            let ended = self.in_flight.extract_if(.., |(offset, _)| *offset == tag);
-            self.free.extend(ended.filter_map(|(_, memory)| memory));
+            let completion = self.disk.wait()?.context("a write was lost")?;
+            self.ended(completion)?;
         }
+        Ok(())
+    }
+
+    fn ended(&mut self, Completion { tag, result }: Completion) -> anyhow::Result<()> {
+        result.with_context(|| format!("cannot write at byte {tag}"))?;
+        let ended = self.in_flight.extract_if(.., |(offset, _)| *offset == tag);
+        self.free.extend(ended.filter_map(|(_, memory)| memory));
         Ok(())
     }
 }
