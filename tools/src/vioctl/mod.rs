@@ -1,6 +1,7 @@
 //! `vioctl`: the demo and other tasks that belong to no single daemon.
 
 mod conformance;
+mod demo;
 mod doctor;
 mod md;
 mod metrics;
@@ -21,6 +22,8 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    /// Run a disk server, a switch and two guests in a temporary folder, and measure them
+    Demo,
     #[command(flatten)]
     Operate(operate::Command),
     /// Say what this machine can do, and how to get what is missing
@@ -34,6 +37,7 @@ enum Command {
 /// Runs the program.
 pub fn main() -> ExitCode {
     cli::run(|Arguments { command }| match command {
+        Command::Demo => demo::run(),
         Command::Operate(command) => operate::run(command),
         Command::Doctor(arguments) => doctor::run(&arguments),
         Command::Md(arguments) => md::run(&arguments),
