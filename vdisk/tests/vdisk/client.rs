@@ -123,9 +123,10 @@ fn the_other_path_takes_over_when_one_is_lost_or_fails() {
     let second = bed.serve("second", mock.disk());
     let mut disk =
         open(connect(&first, |options| options.failover = vec![second.clone()]).unwrap());
-    mock.fail_next(Op::Write);
     disk.write(0, &[1; 512]).unwrap();
-    assert_eq!(bed.server.status()[1].counters.bytes_written, 512);
+    mock.fail_next(Op::Read);
+    assert_eq!(disk.read(0, 512).unwrap(), [1; 512]);
+    assert_eq!(bed.server.status()[1].counters.bytes_read, 512);
     bed.server.remove(&second).unwrap();
     disk.write(512, &[2; 512]).unwrap();
     assert_eq!(mock.contents(0, 1024), [[1; 512], [2; 512]].concat());

@@ -196,7 +196,7 @@ fn acks_leave_in_request_order_while_the_io_overlaps() {
     held(&mock, 3);
     [2, 1, 0].into_iter().for_each(|index| mock.complete(index));
     kicks.iter().for_each(|kick| guest.await_ack(kick));
-mock.resume();
+    mock.resume();
 }
 
 #[test]

@@ -80,7 +80,8 @@ fn a_descriptor_that_changes_after_it_was_read_is_served_as_it_was() {
     eventually(|| (guest.descriptor(1)[0] == 3).then_some(()));
     guest.prepare(1, BWRITE, ABSOLUTE, 0, &[0; 512]);
     mock.resume();
-    guest.peer.receive(); guest.peer.receive();
+    guest.peer.receive();
+    guest.peer.receive();
     assert!(mock.take_log().iter().all(|seen| seen.op == ldoms_vdisk::Op::Read));
 }
 

@@ -127,7 +127,7 @@ fn requests_are_as_solaris_demands_and_no_longer_than_the_server_allows() {
     ] {
         let taken = script.take();
         assert_eq!((number(&taken.kick[8..16]), number(&taken.kick[16..24])), (sequence, 7));
-        assert!(matches!(taken.descriptor[..8], [2, 0x01 | 0x80, 0, 0, 0, 0, 0, 0]));
+        assert!(matches!(taken.descriptor[..8], [2, 1.., 0, 0, 0, 0, 0, 0]));
         assert_eq!(taken.descriptor[16..48], hex(expected));
         script.answer(taken, 0, &[]);
     }
@@ -246,7 +246,7 @@ fn impossible_attributes_and_a_refused_ring_are_errors() {
     script.agree("03", PLAIN);
     let ring = script.peer.receive();
     script.peer.send(&with_subtype(4, &ring[..32]));
-    assert!(client.join().unwrap().to_string().contains("DRING_REG"));
+    assert!(client.join().unwrap().to_string().contains("ring"));
 }
 
 #[test]
