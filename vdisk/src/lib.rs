@@ -45,7 +45,7 @@ mod store;
 pub mod wire;
 
 pub use client::{Client, ClientError, ClientOptions, DiskInfo, ScsiReply, TransferMode};
-pub use disk::{BlockingDisk, Claim, Disk};
+pub use disk::{BlockingDisk, Claim, Disk, Transfer};
 pub use options::{Engine, Options};
 pub use request::{Buffers, Completion, DiskError, Op, Request};
 pub use server::{Counters, ExportOptions, Server, Service, ServiceStatus};

@@ -4,6 +4,7 @@ mod access;
 mod blocking;
 pub(crate) mod medium;
 pub(crate) mod persistent;
+mod transfer;
 
 use std::time::Duration;
 use std::{fmt, io};
@@ -14,6 +15,7 @@ use ldoms_vio::reactor::{Activity, Context, Sleep};
 pub use access::Claim;
 pub use blocking::BlockingDisk;
 use medium::Initiator;
+pub use transfer::Transfer;
 
 use crate::slab::Slab;
 use crate::{
@@ -109,7 +111,7 @@ impl Disk {
     #[inline]
     pub fn submit(&mut self, mut request: Request) {
         let (tag, op, len) = (request.tag, request.op, request.len());
-        let checked = self.check(&request);
+        let checked = self.check(op, request.offset, len);
         if checked.is_err() || (len == 0 && !matches!(op, Op::Flush | Op::Measure)) {
             return self.ready.push(Completion { tag, result: checked });
         }
@@ -163,11 +165,10 @@ impl Disk {
     }
 
     #[inline]
-    fn check(&self, request: &Request) -> Result<(), DiskError> {
-        let (offset, len) = (request.offset, request.len());
-        if request.op.modifies() && self.properties.read_only {
+    fn check(&self, op: Op, offset: u64, len: u64) -> Result<(), DiskError> {
+        if op.modifies() && self.properties.read_only {
             Err(DiskError::ReadOnly)
-        } else if request.op == Op::Discard && !self.properties.discard {
+        } else if op == Op::Discard && !self.properties.discard {
             Err(DiskError::Unsupported)
         } else if offset.checked_add(len).is_none_or(|end| end > self.properties.size) {
             Err(DiskError::OutOfRange)

@@ -7,6 +7,8 @@ mod memory;
 pub mod mock;
 mod open;
 
+use std::os::fd::BorrowedFd;
+
 use ldoms_vio::reactor::{Activity, Context, Sleep};
 
 pub use file::is_image_in_use;
@@ -55,6 +57,11 @@ pub trait Store: Send {
 
     /// The next poll comes from another loop or task, which must watch the descriptors afresh.
     fn moved(&mut self) {}
+
+    /// A file that holds the store's bytes at their own offsets, and that its flushes sync.
+    fn file(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
 }
 
 /// What kind of medium a disk presents itself as.

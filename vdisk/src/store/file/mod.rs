@@ -15,6 +15,7 @@ mod uring;
 
 use std::fs::File;
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use ldoms_hv::SharedRegion;
@@ -237,6 +238,10 @@ impl Store for FileStore {
 
     fn moved(&mut self) {
         self.runners.iter_mut().for_each(|runner| runner.moved());
+    }
+
+    fn file(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.file.as_fd())
     }
 }
 
