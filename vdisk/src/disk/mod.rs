@@ -50,12 +50,17 @@ pub struct Disk {
     /// Tags that complete when no initiator that may not write has a write in flight.
     fences: Vec<u64>,
     zeros: Option<SharedRegion>,
+    /// How many changes have ended without being durable, and how many of them a flush has covered.
+    changes: u64,
+    flushed: u64,
 }
 
 struct Pending {
     tag: u64,
     op: Op,
     durable: bool,
+    /// The disk's `changes` at the submission.
+    covers: u64,
     /// Where zeroing starts and how long it is, until it has to be done by writing.
     zeroing: Option<(u64, u64)>,
     /// How many pieces the store has.
@@ -92,6 +97,8 @@ impl Disk {
             ready: Vec::new(),
             fences: Vec::new(),
             zeros: None,
+            changes: 0,
+            flushed: 0,
         })
     }
 
@@ -107,6 +114,12 @@ impl Disk {
         self.pending.len() + self.ready.len() + self.fences.len()
     }
 
+    /// Whether a change made through this disk may be only in a cache. If not, closing needs no
+    /// flush, which would wait for a remote store that has gone.
+    pub fn has_unflushed_changes(&self) -> bool {
+        self.changes > self.flushed
+    }
+
     /// Accepts a request. Its completion, a refusal included, comes from a later poll.
     #[inline]
     pub fn submit(&mut self, mut request: Request) {
@@ -120,7 +133,9 @@ impl Disk {
         }
         let zeroing = (op == Op::WriteZeroes).then_some((request.offset, len));
         let durable = request.durable && op.modifies();
-        let pending = Pending { tag, op, durable, zeroing, pieces: 0, rest: None, error: None };
+        let covers = self.changes;
+        let pending =
+            Pending { tag, op, durable, covers, zeroing, pieces: 0, rest: None, error: None };
         let key = self.pending.insert(pending);
         request.tag = key as u64;
         if len <= self.limit(op) {
@@ -255,13 +270,17 @@ impl Disk {
 
     #[inline]
     fn finish(&mut self, key: usize) -> Completion {
-        let Pending { tag, op, mut error, .. } = self.pending.remove(key);
+        let Pending { tag, op, durable, covers, mut error, .. } = self.pending.remove(key);
         self.initiator.end(op);
         if op == Op::Flush && error.is_none() && self.initiator.has_lost_writes() {
             let why = "an earlier sync failed, so cached writes may be lost; \
                 check the storage and the data, then open the disk again";
             error = Some(DiskError::Io(io::Error::other(why)));
         }
+        if op == Op::Flush && error.is_none() {
+            self.flushed = self.flushed.max(covers);
+        }
+        self.changes += u64::from(op.modifies() && !durable);
         Completion { tag, result: error.map_or(Ok(()), Err) }
     }
 }

@@ -32,6 +32,7 @@ impl Disk {
     /// Says that the kernel has finished the read or write, well or badly.
     pub fn end_transfer(&mut self, transfer: Transfer) {
         self.initiator.end(transfer.0);
+        self.changes += u64::from(transfer.0.modifies());
     }
 }
 
@@ -51,6 +52,7 @@ mod tests {
         theirs.disk().acquire(1, Claim::PREEMPT);
         assert!(theirs.poll().unwrap().is_empty());
         ours.end_transfer(write);
+        assert!(ours.has_unflushed_changes());
         assert!(theirs.wait().unwrap().unwrap().result.is_ok());
         assert!(matches!(ours.begin_transfer(Op::Write, 0, 512), Err(DiskError::Conflict)));
     }

@@ -246,7 +246,7 @@ impl Service {
             }
             Phase::Measuring => Phase::Serving,
             // One that is shut out may not flush, and the holder's service syncs the same store.
-            Phase::Closing if disk.properties().read_only || !disk.has_access() => {
+            Phase::Closing if !disk.has_unflushed_changes() || !disk.has_access() => {
                 Phase::Closed(Ok(()))
             }
             Phase::Closing => {

@@ -137,3 +137,23 @@ fn a_preemption_waits_for_the_losers_writes() {
     loser.wait().unwrap().unwrap().result.unwrap();
     winner.wait().unwrap().unwrap().result.unwrap();
 }
+
+#[test]
+fn only_a_later_flush_that_succeeds_settles_a_cached_change() {
+    let mock = Mock::new(MIB);
+    let mut disk = blocking(mock.disk());
+    let write = |tag| Request::write(tag, 0, Buffers::zeroed(512).unwrap());
+    disk.run(write(1).durable(true)).unwrap();
+    assert!(!disk.disk().has_unflushed_changes());
+
+    disk.disk().submit(write(2));
+    disk.flush().unwrap();
+    assert!(disk.disk().has_unflushed_changes());
+    disk.flush().unwrap();
+    assert!(!disk.disk().has_unflushed_changes());
+
+    disk.run(write(3)).unwrap();
+    mock.fail_next(Op::Flush);
+    disk.flush().unwrap_err();
+    assert!(disk.disk().has_unflushed_changes());
+}
