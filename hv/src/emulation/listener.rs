@@ -49,7 +49,17 @@ impl Listener {
     ///
     /// A socket that a dead server left is replaced. Nothing else is ever removed.
     pub fn bind(path: &Path, mode: u32) -> Result<Self, OpenError> {
-        let (socket, address) = (new_socket(path, SocketType::SEQPACKET)?, address(path)?);
+        Self::bind_as(SocketType::SEQPACKET, path, mode)
+    }
+
+    /// Like [`bind`](Self::bind), for another protocol on a stream socket. Take each [`Incoming`]
+    /// as an [`OwnedFd`].
+    pub fn bind_stream(path: &Path, mode: u32) -> Result<Self, OpenError> {
+        Self::bind_as(SocketType::STREAM, path, mode)
+    }
+
+    fn bind_as(kind: SocketType, path: &Path, mode: u32) -> Result<Self, OpenError> {
+        let (socket, address) = (new_socket(path, kind)?, address(path)?);
         let _turn = lock_folder(path);
         remove_if_dead(path, &address)?;
         net::bind(&socket, &address).map_err(|cause| match cause {
