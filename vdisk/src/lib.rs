@@ -36,6 +36,8 @@
 mod client;
 mod disk;
 pub mod label;
+#[doc(hidden)]
+pub mod nbd;
 mod options;
 mod request;
 pub mod scsi;

@@ -5,6 +5,7 @@ mod identity;
 mod memory;
 #[cfg(feature = "mock")]
 pub mod mock;
+mod nbd;
 mod open;
 
 use std::os::fd::BorrowedFd;

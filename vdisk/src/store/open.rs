@@ -7,20 +7,24 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::disk::invalid;
+use crate::nbd::Uri;
 use crate::{Client, ClientOptions, Disk, Options};
 
 impl Disk {
     /// Opens a store by its name:
     ///
     /// - the path of a raw image or a block device. An ISO image is a read-only CD or DVD;
-    /// - `ldc:CHANNEL[,CHANNEL...][,timeout=SECONDS][,wait]`, a vDisk on one of these channels.
+    /// - `ldc:CHANNEL[,CHANNEL...][,timeout=SECONDS][,wait]`, a vDisk on one of these channels;
+    /// - `nbd://HOST[:PORT][/EXPORT]` or `nbd+unix:///[EXPORT]?socket=PATH`, an NBD export.
     ///
     /// This blocks: for up to three seconds if another process has locked an image, and until a
     /// server has answered. An error is one line with the name, the cause and the remedy.
     pub fn open(name: impl AsRef<Path>, options: &Options) -> io::Result<Self> {
         let name = name.as_ref();
-        let opened = match name.as_os_str().as_bytes().strip_prefix(b"ldc:") {
+        let bytes = name.as_os_str().as_bytes();
+        let opened = match bytes.strip_prefix(b"ldc:") {
             Some(channels) => open_remote(channels, options),
+            None if Uri::is_meant_by(bytes) => super::nbd::open_disk(bytes, options),
             None => super::file::open_disk(name, options),
         };
         opened

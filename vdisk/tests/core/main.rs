@@ -1,6 +1,7 @@
 //! The disk core, through its public interface.
 
 mod disk;
+mod nbd;
 mod open;
 mod stores;
 
