@@ -1,5 +1,7 @@
 //! `vio-bridge`: the disk core behind other block interfaces.
 
+mod nbd;
+mod ublk;
 mod xen;
 
 use std::process::ExitCode;
@@ -16,6 +18,10 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    /// Linux block devices, /dev/ublkbN
+    Ublk(ublk::Arguments),
+    /// An NBD server, for QEMU and its tools
+    Nbd(nbd::Arguments),
     /// Block devices and SCSI hosts for Xen guests
     Xen(xen::Arguments),
 }
@@ -23,6 +29,8 @@ enum Command {
 /// Runs the program.
 pub fn main() -> ExitCode {
     cli::run(|Arguments { command }| match command {
+        Command::Ublk(arguments) => ublk::run(arguments),
+        Command::Nbd(arguments) => nbd::run(arguments),
         Command::Xen(arguments) => xen::run(arguments),
     })
 }

@@ -1,0 +1,167 @@
+//! Any disk as an NBD export, for QEMU and its tools, libnbd and the kernel's client.
+//!
+//! It speaks the fixed newstyle handshake and simple replies, without TLS.
+//!
+//! ```
+//! use ldoms_bridge::nbd::{Listener, Server};
+//! use ldoms_vdisk::{BlockingDisk, Disk, Options};
+//! use ldoms_vio::reactor::Stop;
+//!
+//! let (folder, options, stop) = (tempfile::tempdir()?, Options::default(), Stop::new()?);
+//! let listener = Listener::unix(&folder.path().join("nbd"), 0o600)?;
+//! let server = Server::new(listener, Disk::memory(1 << 20, &options)?, None)?;
+//! let (uri, stopper) = (server.uri(), stop.clone());
+//! let thread = std::thread::spawn(move || server.run(&stop));
+//!
+//! let mut disk = BlockingDisk::new(Disk::open(uri, &options)?)?;
+//! disk.write(512, &[7; 512])?;
+//! assert_eq!(disk.read(512, 512)?, [7; 512]);
+//! stopper.request();
+//! thread.join().unwrap()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod connection;
+mod listener;
+mod negotiate;
+mod pool;
+mod translate;
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use ldoms_vdisk::nbd::Uri;
+use ldoms_vdisk::nbd::wire::MAX_NAME;
+use ldoms_vdisk::{Completion, Disk};
+use ldoms_vio::LogLimit;
+use ldoms_vio::reactor::{Activity, Context, Reactor, Sleep, Stop, Task};
+
+use connection::Connection;
+pub use listener::Listener;
+
+/// Each may hold 32 MiB of buffers.
+const MAX_CONNECTIONS: usize = 64;
+/// How long to wait after a connection could not be accepted.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Serves one disk to many clients, on one thread. A flush by any of them covers all.
+#[derive(Debug)]
+pub struct Server {
+    uri: Uri,
+    /// Until the server is stopping.
+    listener: Option<Listener>,
+    next_accept: Option<Instant>,
+    export: Export,
+    /// A request's tag, modulo [`MAX_CONNECTIONS`], is the place of its connection.
+    connections: Vec<Option<Connection>>,
+    done: Vec<Completion>,
+}
+
+/// What the connections share.
+#[derive(Debug)]
+struct Export {
+    disk: Disk,
+    name: Option<String>,
+    log: LogLimit,
+}
+
+impl Server {
+    /// Offers `disk` as the default export, and as `name`. Without one, every name will do.
+    pub fn new(listener: Listener, disk: Disk, name: Option<String>) -> io::Result<Self> {
+        let shown = name.as_deref().unwrap_or_default();
+        if shown.len() > MAX_NAME {
+            let why = format!("an export's name has at most {MAX_NAME} bytes; shorten it");
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
+        }
+        Ok(Self {
+            uri: Uri::new(listener.address.clone(), shown),
+            listener: Some(listener),
+            next_accept: None,
+            export: Export { disk, name, log: LogLimit::default() },
+            connections: Vec::new(),
+            done: Vec::new(),
+        })
+    }
+
+    /// What to give to clients.
+    pub fn uri(&self) -> String {
+        self.uri.to_string()
+    }
+
+    /// Serves until `stop` is requested. Then it answers the requests in hand, and flushes.
+    pub fn run(mut self, stop: &Stop) -> io::Result<()> {
+        let mut reactor = Reactor::new()?;
+        reactor.wake_on(stop)?;
+        self.export.disk.moved();
+        reactor.step(|cx| self.listener.iter().try_for_each(|listener| listener.watch(cx)))??;
+        while !stop.is_requested() {
+            reactor.turn(std::slice::from_mut(&mut self), None)?;
+        }
+
+        self.listener = None;
+        self.connections.iter_mut().flatten().for_each(|client| client.end(reactor.now()));
+        reactor.wake(0);
+        while self.connections.iter().any(Option::is_some) {
+            reactor.turn(std::slice::from_mut(&mut self), None)?;
+        }
+        crate::flush_and_close(self.export.disk)
+    }
+
+    fn accept(&mut self, cx: &mut Context) -> Activity {
+        self.next_accept.take_if(|time| *time <= cx.now());
+        let Some(listener) = self.listener.as_ref().filter(|_| self.next_accept.is_none()) else {
+            return Activity::Idle;
+        };
+        let (socket, peer) = match listener.accept(cx) {
+            Ok(None) => return Activity::Idle,
+            Ok(Some(accepted)) => accepted,
+            Err(error) => {
+                self.export.log.warn(cx.now(), "cannot accept a client", error);
+                self.next_accept = Some(cx.now() + ACCEPT_PAUSE);
+                return Activity::Idle;
+            }
+        };
+        if self.connections.len() < MAX_CONNECTIONS && self.connections.iter().all(Option::is_some)
+        {
+            self.connections.push(None);
+        }
+        match self.connections.iter().position(Option::is_none) {
+            Some(place) => match Connection::new(socket, peer, place, cx.now()) {
+                Ok(connection) => self.connections[place] = Some(connection),
+                Err(error) => self.export.log.warn(cx.now(), "cannot accept a client", error),
+            },
+            None => {
+                let why = format_args!("turned away, since there are {MAX_CONNECTIONS} already");
+                self.export.log.warn(cx.now(), &peer, why);
+            }
+        }
+        Activity::Busy
+    }
+}
+
+impl Task for Server {
+    fn poll(&mut self, cx: &mut Context) -> Activity {
+        let mut activity = Activity::Idle;
+        for connection in self.connections.iter_mut().flatten() {
+            activity |= connection.receive(cx, &mut self.export);
+        }
+        activity |= self.export.disk.poll(cx, &mut self.done);
+        for completion in self.done.drain(..) {
+            let owner = self.connections[completion.tag as usize % MAX_CONNECTIONS].as_mut();
+            let owner = owner.expect("a connection outlives its requests");
+            owner.complete(cx.now(), completion, &mut self.export.log);
+        }
+        for place in &mut self.connections {
+            if let Some(connection) = place {
+                activity |= connection.send(cx);
+            }
+            place.take_if(|connection| connection.is_over(cx.now()));
+        }
+        activity | self.accept(cx)
+    }
+
+    fn arm(&mut self, cx: &mut Context) -> Sleep {
+        let deadlines = self.connections.iter().flatten().filter_map(Connection::deadline);
+        self.export.disk.arm(cx).min(deadlines.chain(self.next_accept).min().into())
+    }
+}
