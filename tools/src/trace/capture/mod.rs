@@ -12,6 +12,7 @@ use std::ops::Not;
 
 pub(crate) use file::create_file;
 pub(super) use file::create_svg;
+use ldoms_hv::Hangup;
 pub(super) use reader::Capture;
 pub(crate) use recorder::{Recorder, Selection};
 
@@ -184,6 +185,11 @@ impl<'a> Entry<'a> {
 }
 
 impl<'a> Content<'a> {
+    /// Whether it is the ordinary end of a connection, which the link reports as a failure.
+    pub(super) fn is_hangup(&self) -> bool {
+        matches!(self, Self::Failure(why) if *why == Hangup::Closed.to_string().as_bytes())
+    }
+
     fn kind(&self) -> u8 {
         match self {
             Self::Unknown(_) => 0,

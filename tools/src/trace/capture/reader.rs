@@ -40,7 +40,19 @@ fn read_dump(
         text.len() as u64 <= MAX_DUMP,
         "it is not pcapng, and over 32 MiB: too long for a dump"
     );
-    hexdump::read(&String::from_utf8_lossy(&text), each)
+    hexdump::read(&decode(&text).replace("\r\n", "\n").replace('\r', "\n"), each)
+}
+
+/// Windows programs write UTF-16, after a byte-order mark.
+fn decode(text: &[u8]) -> String {
+    let wide = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(&Vec::from_iter(rest.as_chunks().0.iter().copied().map(unit)))
+    };
+    match text {
+        [0xff, 0xfe, rest @ ..] => wide(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8_lossy(rest).into(),
+    }
 }
 
 #[derive(Default)]

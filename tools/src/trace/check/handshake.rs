@@ -79,7 +79,7 @@ impl Handshake {
     ) -> bool {
         let (from, phase) = (report.from, Phase::of(&message.body));
         if let (Subtype::Info, &Body::Version(version, class)) = (message.subtype, &message.body) {
-            self.offer(from, (version, class, message.sid), report);
+            self.offer(step, (version, class, message.sid), report);
         }
         self.ends[from].is_behind &= phase != Some(Phase::Version);
         if self.ends[from].is_behind {
@@ -129,14 +129,25 @@ impl Handshake {
         self.ends[asker].exchanges[phase as usize].is_acked
     }
 
-    fn offer(&mut self, from: Side, offer: (Version, DeviceClass, u32), report: &mut Report<'_>) {
-        let has_begun = self.is_acked(from, Phase::Version)
-            || self.is_refused && self.is_acked(!from, Phase::Version);
-        if has_begun || !self.is_whole {
+    fn offer(
+        &mut self,
+        step: &Step<'_>,
+        offer: (Version, DeviceClass, u32),
+        report: &mut Report<'_>,
+    ) {
+        let (from, class, device) = (report.from, offer.1, Device::of_class(offer.1));
+        if self.is_acked(from, Phase::Version)
+            || self.is_refused && self.is_acked(!from, Phase::Version)
+        {
             *self = Self::awaited();
-            self.ends[!from].is_behind = has_begun;
+            self.ends[!from].is_behind = true;
+        } else if self.ends[!from].offer.is_some() {
+            self.is_whole = true;
+        } else if !self.is_whole {
+            // On a network, the other end's offer may have come before the capture.
+            let is_whole = device != Some(Device::Network) || step.record.channel.is_dump;
+            *self = Self { is_whole, ..Self::default() };
         }
-        let (class, device) = (offer.1, Device::of_class(offer.1));
         if device.is_none() {
             report
                 .add(Rule::DEVICE_CLASS, format_args!("claims class {}; expected 1 to 4", class.0));
@@ -186,9 +197,13 @@ impl Handshake {
             Phase::Ring | Phase::Rdx => Phase::Attributes,
         };
         let (from, name, due) = (report.from, phase.name(), previous.name());
-        let is_heard = self.ends[!from].exchanges[previous as usize];
-        let is_heard = is_heard.waiting > 0 || is_heard.is_acked;
-        if self.is_symmetric && phase == Phase::Ring && is_heard && !self.is_acked(from, previous) {
+        let is_early_after = |theirs: Phase| {
+            let Exchange { waiting, is_acked } = self.ends[!from].exchanges[theirs as usize];
+            self.is_symmetric && (waiting > 0 || is_acked) && !self.is_acked(from, previous)
+        };
+        if phase == Phase::Attributes && is_early_after(phase) {
+            // It only keeps pace with the other end, which has been told off already.
+        } else if phase == Phase::Ring && is_early_after(previous) {
             report.add(
                 Rule::EARLY_STEP,
                 format_args!("sent {name} before its {due} was acknowledged, as Linux does"),

@@ -13,7 +13,6 @@ mod rule;
 use std::fmt::Display;
 use std::time::Duration;
 
-use ldoms_hv::Hangup;
 use ldoms_vio::wire::{Message, ParseError};
 pub(super) use rule::{Rule, Severity};
 
@@ -99,7 +98,15 @@ impl Checker {
                 *self = Self { link: link::Link::opened(), progress: now, ..Self::default() }
             }
             Content::Joined => *self = Self { progress: now, ..Self::default() },
-            Content::Failure(why) => self.check_failure(why, report),
+            Content::Failure(why) => {
+                if !step.content().is_hangup() {
+                    report.add(
+                        Rule::GAVE_UP,
+                        format_args!("gave up: {}", String::from_utf8_lossy(why)),
+                    );
+                }
+                self.finish(report.findings);
+            }
             Content::Reset => {
                 self.finish(report.findings);
                 self.link = link::Link::after_reset();
@@ -132,8 +139,9 @@ impl Checker {
         let waited = since(ended.progress).filter(|_| !ended.is_dump);
         let is_stalled = waited.is_none_or(|waited| waited >= PATIENCE);
         let rule = if is_stalled { Rule::HANDSHAKE_STALLED } else { Rule::HANDSHAKE_UNFINISHED };
-        let wait =
-            waited.map_or(String::new(), |waited| format!(", and sent nothing for {waited:.3?}"));
+        let wait = waited
+            .filter(|waited| !waited.is_zero())
+            .map_or(String::new(), |waited| format!(", and sent nothing for {waited:.3?}"));
         let debts = Some(ended.link.debts(is_stalled)).filter(|debts| !debts.is_empty());
         for Debt { debtor, message } in debts.unwrap_or_else(|| ended.handshake.debts(is_stalled)) {
             let text = format!("the {debtor} owes {message}{wait}");
@@ -147,15 +155,6 @@ impl Checker {
             );
             findings.push(Finding { record: request.0, rule: Rule::UNANSWERED, text });
         }
-    }
-
-    fn check_failure(&mut self, why: &[u8], report: &mut Report<'_>) {
-        let why = String::from_utf8_lossy(why);
-        if why != Hangup::Closed.to_string() {
-            report.add(Rule::GAVE_UP, format_args!("gave up: {why}"));
-        }
-        // An end that has given up owes nothing more, and is owed nothing.
-        self.finish(report.findings);
     }
 
     fn check_traffic(&mut self, step: &Step<'_>, report: &mut Report<'_>) {

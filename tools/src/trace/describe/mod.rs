@@ -139,6 +139,7 @@ impl Description {
                 event("ALREADY OPEN").with("path", text(&step.record.channel.path))
             }
             (Content::Reset, ..) => event("RESET").in_trouble(),
+            (content, ..) if content.is_hangup() => event("PEER HAS LEFT"),
             (Content::Failure(why), ..) => {
                 event("GIVES UP").with("because", string(why)).in_trouble()
             }

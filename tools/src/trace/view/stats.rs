@@ -100,7 +100,8 @@ impl Channel {
                 work(step, descriptor, FrameDescriptor::in_band(descriptor).len)
             }
             Body::Packet { data, .. } => work(step, &[], data.len() as u64),
-            Body::Ring(data) => {
+            // A network's replies do not repeat the number.
+            Body::Ring(data) if step.context.device == Some(Device::Disk) => {
                 handle = data.sequence;
                 (kind.into(), 0)
             }
