@@ -4,11 +4,12 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use ldoms_vdisk::{Server, Service, ServiceStatus};
 
 use super::{DiskConfig, DiskOptions, file};
 use crate::cli::store::IoEngine;
+use crate::cli::values;
 use crate::daemon::status::Unit;
 use crate::daemon::{Host, check_folder, same};
 
@@ -67,13 +68,17 @@ impl Disks {
 
 /// Checks what can be known without opening anything.
 pub(super) fn check(disks: &[DiskConfig]) -> anyhow::Result<()> {
-    for DiskConfig { channel, store, channel_origin, store_origin, .. } in disks {
-        channel_origin.blame(check_folder(channel))?;
-        if file::is_path(&store.to_string_lossy()) {
-            store_origin.blame(
-                store.metadata().with_context(|| format!("cannot open {}", store.display())),
-            )?;
-        }
+    for (index, disk) in disks.iter().enumerate() {
+        let is_taken = disks[..index].iter().any(|earlier| same(&earlier.channel, &disk.channel));
+        let taken = is_taken.then(|| anyhow!("an earlier disk has this channel"));
+        disk.channel_origin.blame(taken.map_or_else(|| check_folder(&disk.channel), Err))?;
+        let name = disk.store.to_string_lossy();
+        let found = match name.strip_prefix("mem:") {
+            Some(size) => values::size(size).map(drop).map_err(|why| anyhow!(why)),
+            None if file::is_path(&name) => disk.store.metadata().map(drop).map_err(Into::into),
+            None => Ok(()),
+        };
+        disk.store_origin.blame(found.with_context(|| format!("cannot open {name}")))?;
     }
     Ok(())
 }
@@ -100,7 +105,9 @@ impl Host for Disks {
     }
 
     fn must_wait(&self, new: &DiskConfig, old: &[&DiskConfig]) -> anyhow::Result<bool> {
-        if old.iter().any(|old| same(&old.store, &new.store)) {
+        // Two stores in memory are two, whatever their names.
+        let is_private = new.store.to_string_lossy().starts_with("mem:");
+        if !is_private && old.iter().any(|old| same(&old.store, &new.store)) {
             return Ok(true);
         }
         let needs_channel = old.iter().any(|old| same(&old.channel, &new.channel));
