@@ -9,15 +9,14 @@ use ldoms_vdisk::nbd::wire::{
     MAX_OPTION, MAX_PAYLOAD, OptionHeader, Reply, RequestHeader, command, errno, magic,
 };
 use ldoms_vdisk::nbd::{Stream, malformed};
-use ldoms_vdisk::{Buffers, Completion, Disk};
-use ldoms_vio::LogLimit;
+use ldoms_vdisk::{Buffers, Completion};
 use ldoms_vio::reactor::{Activity, Context};
 use zerocopy::IntoBytes;
 use zerocopy::big_endian::U32;
 
 use super::negotiate::{self, Next, Offer};
 use super::pool::Pool;
-use super::{Export, MAX_CONNECTIONS, translate};
+use super::{Counters, Export, MAX_CONNECTIONS, translate};
 
 /// How many requests may be with the disk, or have replies that the client has not taken.
 const DEPTH: usize = 256;
@@ -134,9 +133,9 @@ impl Connection {
                 let (disk, name) = (export.disk.properties(), export.name.as_deref());
                 self.take_option(cx, &Offer { disk, name, padded })
             }
-            Phase::Request if self.filling.is_some() => self.take_payload(cx, &mut export.disk),
+            Phase::Request if self.filling.is_some() => self.take_payload(cx, export),
             Phase::Request if self.jobs.len() + self.replies.len() < DEPTH => {
-                self.take_request(cx, &mut export.disk)
+                self.take_request(cx, export)
             }
             Phase::Option { .. } | Phase::Request | Phase::End { .. } => Ok(false),
         }
@@ -161,7 +160,7 @@ impl Connection {
         Ok(true)
     }
 
-    fn take_request(&mut self, cx: &mut Context, disk: &mut Disk) -> io::Result<bool> {
+    fn take_request(&mut self, cx: &mut Context, export: &mut Export) -> io::Result<bool> {
         let Some(asked) = self.stream.peek::<RequestHeader>(cx)? else { return Ok(false) };
         if asked.magic != magic::REQUEST {
             return Err(malformed("a request has the wrong magic number"));
@@ -178,45 +177,52 @@ impl Connection {
         match asked.command.get() {
             command::DISC => self.end(cx.now()),
             command::WRITE => self.filling = Some((Job { asked, data: data.clone() }, data)),
-            _ => self.submit(Job { asked, data }, disk),
+            _ => self.submit(Job { asked, data }, export),
         }
         Ok(true)
     }
 
-    fn take_payload(&mut self, cx: &mut Context, disk: &mut Disk) -> io::Result<bool> {
+    fn take_payload(&mut self, cx: &mut Context, export: &mut Export) -> io::Result<bool> {
         let Some((_, rest)) = &mut self.filling else { return Ok(false) };
         let is_full = self.stream.receive(cx, rest)?;
         if let Some((job, _)) = self.filling.take_if(|_| is_full) {
-            self.submit(job, disk);
+            self.submit(job, export);
         }
         Ok(is_full)
     }
 
-    fn submit(&mut self, job: Job, disk: &mut Disk) {
+    fn submit(&mut self, job: Job, export: &mut Export) {
         let Some(request) = translate::request(self.next_tag, &job.asked, job.data.clone()) else {
-            return self.reply(job, errno::EINVAL);
+            return self.reply(job, errno::EINVAL, &mut export.counters);
         };
         self.jobs.insert(self.next_tag, job);
         self.next_tag += MAX_CONNECTIONS as u64;
-        disk.submit(request);
+        export.disk.submit(request);
     }
 
-    pub(super) fn complete(&mut self, now: Instant, done: Completion, log: &mut LogLimit) {
+    pub(super) fn complete(&mut self, now: Instant, done: Completion, export: &mut Export) {
         let job = self.jobs.remove(&done.tag).expect("the disk completes each request once");
         let error = done.result.err().map_or(0, |error| {
             let RequestHeader { command, len, offset, .. } = job.asked;
             let what = format_args!("command {command} on {len} bytes at {offset} failed: {error}");
-            log.warn(now, &self.peer, what);
+            export.log.warn(now, &self.peer, what);
             translate::error(&job.asked, &error)
         });
-        self.reply(job, error);
+        self.reply(job, error, &mut export.counters);
         // The time that the disk took is not the client's.
         if let Phase::End { until } = &mut self.phase {
             *until = now + FAREWELL_PATIENCE;
         }
     }
 
-    fn reply(&mut self, Job { asked, data }: Job, error: u32) {
+    fn reply(&mut self, Job { asked, data }: Job, error: u32, counters: &mut Counters) {
+        counters.requests += 1;
+        match asked.command.get() {
+            _ if error != 0 => counters.errors += 1,
+            command::READ => counters.bytes_read += u64::from(asked.len.get()),
+            command::WRITE => counters.bytes_written += u64::from(asked.len.get()),
+            _ => {}
+        }
         let reply = Reply { magic: magic::REPLY.into(), error: error.into(), cookie: asked.cookie };
         let has_data = asked.command == command::READ && error == 0;
         self.stream.queue(reply.as_bytes(), if has_data { data.clone() } else { Buffers::new() });

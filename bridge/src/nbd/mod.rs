@@ -32,9 +32,9 @@ use std::time::{Duration, Instant};
 
 use ldoms_vdisk::nbd::Uri;
 use ldoms_vdisk::nbd::wire::MAX_NAME;
-use ldoms_vdisk::{Completion, Disk};
+use ldoms_vdisk::{Completion, Disk, Properties};
 use ldoms_vio::LogLimit;
-use ldoms_vio::reactor::{Activity, Context, Reactor, Sleep, Stop, Task};
+use ldoms_vio::reactor::{Activity, Context, Inbox, Reactor, Remote, Sleep, Stop, Task};
 
 use connection::Connection;
 pub use listener::Listener;
@@ -47,7 +47,41 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Serves one disk to many clients, on one thread. A flush by any of them covers all.
 #[derive(Debug)]
 pub struct Server {
+    reactor: Reactor,
+    inbox: Inbox<Self>,
+    clients: Clients,
     uri: Uri,
+}
+
+/// What a server is doing.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Status {
+    /// The disk.
+    pub properties: Properties,
+    /// How many connections are open.
+    pub clients: usize,
+    /// Totals since the server began.
+    pub counters: Counters,
+}
+
+/// Totals of all connections.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Requests answered.
+    pub requests: u64,
+    /// Those of them that failed.
+    pub errors: u64,
+    /// Bytes that went to clients.
+    pub bytes_read: u64,
+    /// Bytes that came from them.
+    pub bytes_written: u64,
+}
+
+/// The server's one task.
+#[derive(Debug)]
+struct Clients {
     /// Until the server is stopping.
     listener: Option<Listener>,
     next_accept: Option<Instant>,
@@ -63,6 +97,7 @@ struct Export {
     disk: Disk,
     name: Option<String>,
     log: LogLimit,
+    counters: Counters,
 }
 
 impl Server {
@@ -73,14 +108,28 @@ impl Server {
             let why = format!("an export's name has at most {MAX_NAME} bytes; shorten it");
             return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
         }
-        Ok(Self {
-            uri: Uri::new(listener.address.clone(), shown),
+        let (uri, mut reactor) = (Uri::new(listener.address.clone(), shown), Reactor::new()?);
+        let clients = Clients {
             listener: Some(listener),
             next_accept: None,
-            export: Export { disk, name, log: LogLimit::default() },
+            export: Export { disk, name, log: LogLimit::default(), counters: Counters::default() },
             connections: Vec::new(),
             done: Vec::new(),
-        })
+        };
+        Ok(Self { inbox: Inbox::new(&mut reactor)?, reactor, clients, uri })
+    }
+
+    /// What it is doing.
+    pub fn status(&self) -> Status {
+        let Clients { export, connections, .. } = &self.clients;
+        let (properties, clients) =
+            (export.disk.properties().clone(), connections.iter().flatten().count());
+        Status { properties, clients, counters: export.counters }
+    }
+
+    /// A handle by which other threads look at the server while it runs.
+    pub fn remote(&self) -> Remote<Self> {
+        self.inbox.remote()
     }
 
     /// What to give to clients.
@@ -90,23 +139,30 @@ impl Server {
 
     /// Serves until `stop` is requested. Then it answers the requests in hand, and flushes.
     pub fn run(mut self, stop: &Stop) -> io::Result<()> {
-        let mut reactor = Reactor::new()?;
-        reactor.wake_on(stop)?;
-        self.export.disk.moved();
-        reactor.step(|cx| self.listener.iter().try_for_each(|listener| listener.watch(cx)))??;
+        self.reactor.wake_on(stop)?;
+        self.clients.export.disk.moved();
+        self.reactor.step(|cx| {
+            self.clients.listener.iter().try_for_each(|listener| listener.watch(cx))
+        })??;
         while !stop.is_requested() {
-            reactor.turn(std::slice::from_mut(&mut self), None)?;
+            self.reactor.turn(std::slice::from_mut(&mut self.clients), None)?;
+            while let Some(call) = self.inbox.take() {
+                call(&mut self);
+            }
         }
 
-        self.listener = None;
-        self.connections.iter_mut().flatten().for_each(|client| client.end(reactor.now()));
+        let Self { mut reactor, mut clients, .. } = self;
+        clients.listener = None;
+        clients.connections.iter_mut().flatten().for_each(|client| client.end(reactor.now()));
         reactor.wake(0);
-        while self.connections.iter().any(Option::is_some) {
-            reactor.turn(std::slice::from_mut(&mut self), None)?;
+        while clients.connections.iter().any(Option::is_some) {
+            reactor.turn(std::slice::from_mut(&mut clients), None)?;
         }
-        crate::flush_and_close(self.export.disk)
+        crate::flush_and_close(clients.export.disk)
     }
+}
 
+impl Clients {
     fn accept(&mut self, cx: &mut Context) -> Activity {
         self.next_accept.take_if(|time| *time <= cx.now());
         let Some(listener) = self.listener.as_ref().filter(|_| self.next_accept.is_none()) else {
@@ -139,7 +195,7 @@ impl Server {
     }
 }
 
-impl Task for Server {
+impl Task for Clients {
     fn poll(&mut self, cx: &mut Context) -> Activity {
         let mut activity = Activity::Idle;
         for connection in self.connections.iter_mut().flatten() {
@@ -149,7 +205,7 @@ impl Task for Server {
         for completion in self.done.drain(..) {
             let owner = self.connections[completion.tag as usize % MAX_CONNECTIONS].as_mut();
             let owner = owner.expect("a connection outlives its requests");
-            owner.complete(cx.now(), completion, &mut self.export.log);
+            owner.complete(cx.now(), completion, &mut self.export);
         }
         for place in &mut self.connections {
             if let Some(connection) = place {
