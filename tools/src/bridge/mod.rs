@@ -1,5 +1,6 @@
 //! `vio-bridge`: the disk core behind other block interfaces.
 
+mod control;
 mod nbd;
 mod ublk;
 mod xen;

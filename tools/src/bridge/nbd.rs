@@ -6,8 +6,10 @@ use std::path::PathBuf;
 use ldoms_bridge::nbd::{Listener, Server};
 use ldoms_vdisk::nbd::wire::DEFAULT_PORT;
 
+use super::control::NbdExport;
 use crate::cli::store::StoreOptions;
 use crate::cli::{self, values};
+use crate::daemon;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("place").required(true))]
@@ -29,6 +31,8 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "MODE", default_value = "600", value_parser = values::socket_mode)]
     #[arg(conflicts_with = "tcp")]
     socket_mode: u32,
+    #[command(flatten)]
+    daemon: daemon::Options,
 }
 
 fn socket_path(text: &str) -> Result<PathBuf, &'static str> {
@@ -49,7 +53,8 @@ fn tcp_address(text: &str) -> Result<SocketAddr, &'static str> {
 
 pub(super) fn run(arguments: Arguments) -> anyhow::Result<()> {
     let disk = arguments.store_options.open(&arguments.store)?;
-    let stop = cli::stop_on_signal()?;
+    let starting = arguments.daemon.prepare()?;
+    let stop = starting.stop.clone();
     let listener = match arguments.tcp {
         Some(address) => Listener::tcp(address)?,
         None => Listener::unix(&arguments.listen.unwrap_or_default(), arguments.socket_mode)?,
@@ -58,6 +63,8 @@ pub(super) fn run(arguments: Arguments) -> anyhow::Result<()> {
         tracing::warn!("whoever can reach {address} has the disk: there is no authentication");
     }
     let server = Server::new(listener, disk, arguments.name)?;
+    let _running = starting
+        .ready("vio-bridge", NbdExport { server: server.remote(), store: arguments.store })?;
     cli::print_line(server.uri())?;
     Ok(server.run(&stop)?)
 }

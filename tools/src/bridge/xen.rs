@@ -10,7 +10,8 @@ use clap::value_parser;
 use ldoms_bridge::xen::{Address, Attachment, Backend, Config, Toolstack};
 
 use crate::cli::store::{self, StoreOptions};
-use crate::cli::{self, values};
+use crate::cli::values;
+use crate::daemon;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -47,6 +48,8 @@ struct Serve {
     /// How often each store is asked for its size
     #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = interval)]
     measure_interval: Duration,
+    #[command(flatten)]
+    daemon: daemon::Privileged,
 }
 
 /// One disk of one guest.
@@ -117,12 +120,13 @@ fn serve(arguments: &Serve) -> anyhow::Result<()> {
     config.workers = arguments.workers.unwrap_or(config.workers);
     config.measure_interval = arguments.measure_interval;
 
-    let stop = cli::stop_on_signal()?;
-    cli::raise_descriptor_limit();
+    let starting = arguments.daemon.prepare()?;
+    let stop = starting.stop.clone();
     let backend = Backend::new(config, |name, options| {
         store::open(Path::new(name), options)
             .map_err(|error| io::Error::other(format!("{error:#}")))
     })?;
+    let _running = starting.ready("vio-bridge", backend.monitor())?;
     tracing::info!("serving Xen guests");
     Ok(backend.run(&stop)?)
 }

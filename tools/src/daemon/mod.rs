@@ -44,26 +44,40 @@ fn refuse(kind: &str) -> anyhow::Result<()> {
     bail!("this daemon cannot add or remove a {kind}; check which control socket you named")
 }
 
+/// The options of a daemon that needs its privileges to the end.
 #[derive(clap::Args)]
 #[group(skip)]
-pub(crate) struct Options {
+pub(crate) struct Privileged {
     /// Take commands from vioctl and ldc-trace on this socket
     #[arg(long, value_name = "SOCKET")]
     control: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub(crate) struct Options {
+    #[command(flatten)]
+    common: Privileged,
     /// Become this user once everything is open
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
 }
 
-impl Options {
+impl Privileged {
     pub(crate) fn prepare(&self) -> anyhow::Result<Starting> {
         SigSet::from(Signal::SIGHUP).thread_block().context("cannot block SIGHUP")?;
         let stop = cli::stop_on_signal()?;
         cli::raise_descriptor_limit();
-        let user = self.user.as_deref().map(system::find_user).transpose()?;
         // Whoever sees a channel's socket may count on this one.
         let socket = self.control.as_deref().map(control::Socket::bind).transpose()?;
-        Ok(Starting { stop, user, socket })
+        Ok(Starting { stop, user: None, socket })
+    }
+}
+
+impl Options {
+    pub(crate) fn prepare(&self) -> anyhow::Result<Starting> {
+        let user = self.user.as_deref().map(system::find_user).transpose()?;
+        Ok(Starting { user, ..self.common.prepare()? })
     }
 }
 

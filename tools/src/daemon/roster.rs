@@ -8,7 +8,7 @@ use anyhow::{bail, ensure};
 use super::status::Unit;
 use super::{Service, refuse};
 
-pub(super) const NO_FILE: &str = "there is no configuration file; start the daemon with --config";
+pub(super) const NO_FILE: &str = "this daemon was started without a configuration file";
 
 /// A daemon whose units can be opened and closed one by one.
 pub(crate) trait Host: Send + Sync + 'static {

@@ -103,6 +103,13 @@ impl Unit {
         self.details.insert(name.into(), value.into());
     }
 
+    pub(crate) fn count_requests(&mut self, requests: u64, errors: u64, read: u64, written: u64) {
+        self.count("requests", requests);
+        self.count("errors", errors);
+        self.count("read_bytes", read);
+        self.count("written_bytes", written);
+    }
+
     pub(crate) fn count(&mut self, name: &str, total: u64) {
         self.counters.insert(name.into(), total.into());
     }

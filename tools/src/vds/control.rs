@@ -143,11 +143,14 @@ fn unit(status: &ServiceStatus, store: &Path) -> Unit {
     }
     unit.detail("write_cache", status.write_cache);
     unit.detail("in_flight", status.in_flight);
-    unit.count("requests", status.counters.requests);
-    unit.count("errors", status.counters.errors);
-    unit.count("read_bytes", status.counters.bytes_read);
-    unit.count("written_bytes", status.counters.bytes_written);
-    unit.count("sessions", status.counters.sessions);
-    unit.count("faults", status.counters.faults);
+    let counters = status.counters;
+    unit.count_requests(
+        counters.requests,
+        counters.errors,
+        counters.bytes_read,
+        counters.bytes_written,
+    );
+    unit.count("sessions", counters.sessions);
+    unit.count("faults", counters.faults);
     unit
 }

@@ -6,6 +6,7 @@ use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::time::Duration;
 
 use ldoms_vio::mock::eventually;
+use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::harness::{Folder, Running, objects};
@@ -102,6 +103,33 @@ fn ports_come_and_go_and_drops_have_reasons() {
     let spoofed =
         metrics.lines().find(|line| line.contains(r#"/c",direction="received",reason="spoofed"}"#));
     assert!(!spoofed.unwrap().ends_with(" 0"));
+}
+
+#[test]
+fn a_bridge_is_counted_and_its_remote_disk_is_recorded() {
+    let folder = Folder::new();
+    let _server = folder.start("vds --listen d mem:1M");
+    let bridge = folder.start("vio-bridge nbd --listen nbd ldc:d --control ctl");
+    let status =
+        || objects(&folder.run("vioctl status --control ctl --json"))[0]["units"][0].clone();
+    assert_eq!(
+        json!([status()["state"], status()["details"]["size_bytes"]]),
+        json!(["waiting", 1 << 20])
+    );
+    let recorder = folder.start("ldc-trace record --control ctl --channel d -o x");
+    let _client = folder.start("vds --listen e nbd+unix:///?socket=nbd");
+    folder.write("data", [7; 4096]);
+    folder.run("vdc write e --input data --offset 8k");
+    assert_eq!(
+        json!([status()["state"], status()["counters"]["written_bytes"]]),
+        json!(["up", 4096])
+    );
+    bridge.signal(Signal::SIGHUP);
+    bridge.await_log("started without a configuration file");
+    recorder.stop();
+    assert!(folder.run("ldc-trace show x").contains("op=BWRITE block=16 size=4096 status=0"));
+    folder.run("ldc-trace check x");
+    bridge.stop();
 }
 
 #[test]

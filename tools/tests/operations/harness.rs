@@ -74,6 +74,7 @@ impl Folder {
         running.await_log(match line.split(' ').next() {
             Some("ldc-trace") => "recording",
             Some("vnet") => "is up as",
+            Some("vio-bridge") => "nbd+unix:",
             _ => "ready",
         });
         running

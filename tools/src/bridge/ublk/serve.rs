@@ -8,11 +8,11 @@ use anyhow::{Context, bail, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use ldoms_bridge::ublk::{Config, DataPath, Driver, Ending, Recovery, Server};
 use ldoms_vdisk::Disk;
-use ldoms_vio::reactor::Stop;
 
 use super::Device;
-use crate::cli;
+use crate::bridge::control::UblkDevice;
 use crate::cli::store::StoreOptions;
+use crate::{cli, daemon};
 
 const USUAL_MOST_QUEUES: usize = 4;
 /// Set for the process that `--background` starts.
@@ -63,6 +63,8 @@ struct Serving {
     /// Return once the device is ready, and leave its server running
     #[arg(long)]
     background: bool,
+    #[command(flatten)]
+    daemon: daemon::Privileged,
 }
 
 fn one_of<T: Copy + Send + Sync>(names: &'static [(&str, T)]) -> impl TypedValueParser<Value = T> {
@@ -123,22 +125,24 @@ impl Serving {
         }
         // From here on a signal waits: ending while the kernel reads the partition table would
         // hang the reader for good.
-        let stop = cli::stop_on_signal()?;
-        cli::raise_descriptor_limit();
-        run(start()?, &self.store.to_string_lossy(), &stop)
+        let starting = self.daemon.prepare()?;
+        run(start()?, &self.store.to_string_lossy(), starting)
     }
 }
 
-fn run(server: Server, name: &str, stop: &Stop) -> anyhow::Result<()> {
+fn run(server: Server, name: &str, starting: daemon::Starting) -> anyhow::Result<()> {
     let (id, path) = (server.id(), server.path());
-    let announced = cli::print_line(path.display());
+    let (stop, device) = (starting.stop.clone(), UblkDevice { id, store: name.into() });
+    let announced = starting
+        .ready("vio-bridge", device)
+        .and_then(|running| cli::print_line(path.display()).map(|()| running));
     if announced.is_err() {
         stop.request();
     }
-    if server.run(name, stop)? == Ending::HandedOver {
+    if server.run(name, &stop)? == Ending::HandedOver {
         tracing::info!("{} waits for `vio-bridge ublk recover {id} {name}`", path.display());
     }
-    announced
+    announced.map(drop)
 }
 
 /// Runs this command again as a process of its own, and waits for the path that it prints.
