@@ -19,8 +19,8 @@
  */
 #define SAFE_RIGHTS	(LDC_MAP_COPY_READ | LDC_MAP_COPY_WRITE)
 
-/* Far longer than the hypervisor takes over one page. */
-#define COPY_GRACE_MS	10
+/* Far longer than the hypervisor takes over one page, or one batch of packets. */
+#define GRACE_MS	10
 
 static bool export_one(struct ldcdev_session *session, u64 index)
 {
@@ -45,13 +45,15 @@ int ldcdev_export(struct ldcdev_session *session, u64 first, u64 count)
 	return all_valid ? 0 : -ERANGE;
 }
 
-/* Frees a shadow that is no longer bound, after any copy that the peer began through it. */
+/*
+ * Waits out any hypercall that the peer began before our table or queues were unbound, and frees
+ * the shadow, if there is one.
+ */
 void ldcdev_retire_shadow(struct ldcdev_session *session)
 {
-	if (!session->shadow)
-		return;
-	msleep(COPY_GRACE_MS);
-	free_pages_exact(session->shadow, session->map.entries * ENTRY_SIZE);
+	msleep(GRACE_MS);
+	if (session->shadow)
+		free_pages_exact(session->shadow, session->map.entries * ENTRY_SIZE);
 	session->shadow = NULL;
 }
 
@@ -78,7 +80,8 @@ u64 ldcdev_set_map_table(struct ldcdev_port *port, u64 base, u64 entries)
 			free_pages_exact(shadow, entries * ENTRY_SIZE);
 		return status;
 	}
-	ldcdev_retire_shadow(session);
+	if (session->shadow)
+		ldcdev_retire_shadow(session);
 	session->shadow = shadow;
 	session->map = (struct ldcdev_table){ entries ? base : 0, entries };
 	/* The hypervisor, too, binds a table whatever it holds. */
