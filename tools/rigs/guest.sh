@@ -131,8 +131,8 @@ guest_add_programs() {
     path=$(type -P "$program") || fail "no such program: $program"
     cp -L "$path" "$root/usr/bin/"
     # The C library loads libgcc_s by itself, when a thread ends.
-    { ldd "$path" 2>/dev/null | grep -o '/[^ ]*' || true; } |
-      xargs cp -L --parents -t "$root" /lib/x86_64-linux-gnu/libgcc_s.so.1
+    { ldd "$path" 2>/dev/null || true; echo /lib/x86_64-linux-gnu/libgcc_s.so.1; } |
+      grep -o '/[^ ]*' | sort -u | xargs cp -L --parents -t "$root"
   done
 }
 
