@@ -44,6 +44,22 @@ list_exports_for() {
     awk '{print "0x0\t" $1 "\tvmlinux\tEXPORT_SYMBOL_GPL\t"}' >"$sparc64_kernel/Module.symvers"
 }
 
+# Has DKMS add and build the module, in trees of its own.
+check_dkms() {
+  local trees=$work/dkms version dkms
+  version=$(sed -n 's/^PACKAGE_VERSION="\(.*\)"/\1/p' "$repo/hv/linux/dkms.conf")
+  unpack_packages "$cache/dkms" "" dkms
+  mkdir -p "$trees"/{source,state}
+  dkms=(env "${sparc64_make[@]}" "$cache/dkms/usr/sbin/dkms" --sourcetree "$trees/source"
+    --dkmstree "$trees/state")
+  step "building it through DKMS"
+  {
+    "${dkms[@]}" add "$repo/hv/linux" &&
+      "${dkms[@]}" build "ldcdev/$version" -k rig/sparc64 --kernelsourcedir "$sparc64_kernel"
+  } >"$work/log" 2>&1 || fail "$(cat "$work/log")"
+  [ -s "$trees/state/ldcdev/$version/rig/sparc64/module/ldcdev.ko" ] || fail "$(cat "$work/log")"
+}
+
 check_sparc64_module() {
   local build folder=$work/sparc64
   prepare_sparc64_kernel
@@ -53,6 +69,7 @@ check_sparc64_module() {
   "${build[@]}" ldcdev.o || fail "$(cat "$folder/log")"
   list_exports_for "$folder/ldcdev.o"
   "${build[@]}" modules || fail "$(cat "$folder/log")"
+  check_dkms
 
   step "the same build refuses a call to the kernel's own LDC stub, which is not exported"
   echo 'void *control = sun4v_ldc_copy;' >>"$folder/sun4v.c"
