@@ -1,6 +1,9 @@
 //! `bench`: reads or writes at random offsets, with a fixed number in flight.
 
+use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
@@ -14,6 +17,7 @@ use crate::cli::values;
 const MAX_MEMORY: u64 = 1 << 30;
 /// Reading the clock for each request would show in the result.
 const REQUESTS_PER_LOOK: u64 = 8;
+const REQUESTS_PER_SAMPLE: u64 = 8192;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -29,6 +33,9 @@ pub(crate) struct Arguments {
     /// For how long
     #[arg(long, value_name = "N", default_value = "5", value_parser = values::seconds)]
     pub(crate) seconds: Duration,
+    /// Compare a sample of the data with the server's image, which this names
+    #[arg(long, value_name = "FILE")]
+    pub(crate) verify: Option<PathBuf>,
 }
 
 #[derive(clap::ValueEnum, Clone, Copy, PartialEq, Eq)]
@@ -57,25 +64,46 @@ pub(crate) fn measure(
     for at in (0..memory.len()).step_by(8) {
         memory.write(at, &random.next().to_ne_bytes())?;
     }
-    let mut submit = |disk: &mut BlockingDisk, slot: u64| {
-        let (offset, buffer) =
-            (random.below(size / len) * len, memory.part((slot * len) as usize, len as usize)?);
+    let buffers = (0..memory.len()).step_by(len as usize).map(|at| memory.part(at, len as usize));
+    let buffers = buffers.collect::<Result<Vec<_>, _>>()?;
+    let open = |path: &PathBuf| {
+        File::open(path).with_context(|| format!("cannot read {}", path.display()))
+    };
+    let image = work.verify.as_ref().map(open).transpose()?;
+    let mut submit = |disk: &mut BlockingDisk, slot: usize| {
+        let offset = random.below(size / len) * len;
         let request = if work.op == Op::Read { Request::read } else { Request::write };
-        disk.disk().submit(request(slot, offset, buffer));
-        anyhow::Ok(())
+        disk.disk().submit(request(slot as u64, offset, buffers[slot].clone()));
+        offset
     };
 
     let (start, mut completed, mut running) = (Instant::now(), 0, true);
-    (0..work.depth).try_for_each(|slot| submit(disk, slot))?;
+    let mut offsets: Vec<u64> = (0..buffers.len()).map(|slot| submit(disk, slot)).collect();
     while let Some(Completion { tag, result }) = disk.wait()? {
         result.context("a request failed")?;
+        let slot = tag as usize;
+        if let Some(image) = image.as_ref().filter(|_| completed % REQUESTS_PER_SAMPLE == 0) {
+            // Another write may have gone to the same place since.
+            let candidates = if work.op == Op::Read { &buffers[slot..=slot] } else { &buffers };
+            check_sample(image, offsets[slot], candidates)?;
+        }
         completed += 1;
         running &= completed % REQUESTS_PER_LOOK != 0 || start.elapsed() < work.seconds;
         if running {
-            submit(disk, tag)?;
+            offsets[slot] = submit(disk, slot);
         }
     }
     Ok((completed, start.elapsed()))
+}
+
+/// Checks that each word at `offset` of the image is the one in some of `buffers`.
+fn check_sample(image: &File, offset: u64, buffers: &[SharedRegion]) -> anyhow::Result<()> {
+    let mut stored = vec![0; buffers[0].len()];
+    image.read_exact_at(&mut stored, offset).context("cannot read the image")?;
+    let holds = |at, word| buffers.iter().any(|buffer| buffer.get::<[u8; 8]>(at) == Ok(word));
+    let matches = (0..).step_by(8).zip(stored.as_chunks().0).all(|(at, word)| holds(at, *word));
+    ensure!(matches, "the image has other bytes at offset {offset}; check that it is this disk's");
+    Ok(())
 }
 
 pub(super) fn report(mut disk: BlockingDisk, work: &Arguments) -> Report {

@@ -60,6 +60,7 @@ fn show_disk(folder: &Path) -> anyhow::Result<()> {
             block_size: 4096,
             depth,
             seconds: MEASURING_TIME,
+            verify: Some(image.clone()),
         };
         let (requests, time) = bench::measure(&mut disk, &work)?;
         let iops = requests as f64 / time.as_secs_f64();
