@@ -131,7 +131,7 @@ impl Reactor {
     /// A loop with no task yet.
     pub fn new() -> io::Result<Self> {
         let cx = Context::new()?;
-        Ok(Self { next_events: cx.now(), spin: Spin::default(), cx })
+        Ok(Self { next_events: cx.now(), spin: Spin::from_environment(), cx })
     }
 
     /// Has task `index` polled in the next turn: a new task, or one given work from outside.

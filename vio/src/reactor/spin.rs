@@ -17,6 +17,7 @@ const FREE_MISSES: u32 = 2;
 
 #[derive(Debug, Default)]
 pub(super) struct Spin {
+    is_forbidden: bool,
     /// When the present run of idle turns began.
     idle_since: Option<Instant>,
     worked_since_sleep: bool,
@@ -25,9 +26,16 @@ pub(super) struct Spin {
 }
 
 impl Spin {
+    /// `LDOMS_SPIN=off` trades latency for processor time.
+    pub(super) fn from_environment() -> Self {
+        Self {
+            is_forbidden: std::env::var_os("LDOMS_SPIN").is_some_and(|value| value == "off"),
+            ..Self::default()
+        }
+    }
     /// How long a task stays hot after it worked.
     pub(super) fn budget(&self) -> Duration {
-        if self.chances_to_pass == 0 { BUDGET } else { Duration::ZERO }
+        if self.chances_to_pass == 0 && !self.is_forbidden { BUDGET } else { Duration::ZERO }
     }
 
     /// Learns from a turn, which left tasks `still_hot` or parked them all.
