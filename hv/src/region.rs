@@ -163,6 +163,28 @@ impl Region {
         Ok(())
     }
 
+    /// Starts to fetch the cache line at `offset`. An offset outside the region does no harm.
+    #[inline]
+    pub fn prefetch(&self, offset: usize) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch changes nothing and never faults.
+        unsafe {
+            core::arch::asm!("prefetcht0 [{}]", in(reg) self.as_ptr().addr().wrapping_add(offset), options(nomem, nostack, preserves_flags))
+        };
+        let _ = offset;
+    }
+
+    /// As [`prefetch`](Self::prefetch), and takes the line from other processors, for a store.
+    #[inline]
+    pub fn prefetch_for_write(&self, offset: usize) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: as in `prefetch`.
+        unsafe {
+            core::arch::asm!("prefetchw [{}]", in(reg) self.as_ptr().addr().wrapping_add(offset), options(nomem, nostack, preserves_flags))
+        };
+        let _ = offset;
+    }
+
     #[inline]
     fn word<T>(&self, offset: usize) -> Result<*mut T, OutOfBounds> {
         let start = self.slice(offset, size_of::<T>())?.as_ptr();

@@ -10,6 +10,8 @@ use crate::wire::{RingOptions, RingRegistration};
 
 /// Solaris reads the top bit of the ack byte, and Linux the bottom one.
 const WANTS_ACK: u8 = 0x81;
+/// How many bytes of descriptors are taken back from the peer's cache before they are filled.
+const WRITE_AHEAD: usize = 512;
 
 /// A ring in our memory. An index outside it is a bug of the caller's, and panics.
 #[derive(Debug)]
@@ -129,6 +131,7 @@ impl Producer {
     #[inline]
     pub fn publish(&mut self, wants_ack: bool) {
         self.ring.publish(self.next, wants_ack);
+        self.ring.descriptor(self.next).prefetch_for_write(WRITE_AHEAD);
         self.next = following(self.next, self.ring.count);
         self.outstanding += 1;
     }

@@ -131,6 +131,14 @@ impl ImportedRing {
         }
     }
 
+    /// Says that a descriptor's state will soon be set.
+    #[inline]
+    pub fn prefetch(&self, index: u32) {
+        if let Some(ring) = &self.mapping {
+            ring.prefetch_for_write(index as usize * self.descriptor_size);
+        }
+    }
+
     #[inline]
     fn report(&self, memory: &Memory, flow: Flow, index: u32, header: &[u8]) {
         if trace::is_observed() {

@@ -59,8 +59,14 @@ impl Walk {
         if header.state != State::READY {
             return self.request.end.map_or(Ok(None), |_| Err(RingError::NotReady(index)));
         }
-        (self.next, self.left) = (following(index, self.count), self.left - 1);
+        self.skip();
         Ok(Some((index, header.wants_ack)))
+    }
+
+    /// Passes the next descriptor, which a copy of this walk has taken.
+    #[inline]
+    pub fn skip(&mut self) {
+        (self.next, self.left) = (following(self.next, self.count), self.left.saturating_sub(1));
     }
 
     /// The ACK for a descriptor that asked for one, when more may follow.

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use ldoms_hv::PAGE_SIZE;
 
-const CACHE_LINE: usize = 64;
+pub(super) const CACHE_LINE: usize = 64;
 
 /// Buffers that are given back in the order in which they were taken.
 ///

@@ -3,7 +3,7 @@
 use ldoms_hv::{Region, Rights};
 use ldoms_ldc::{Export, ExportError, Memory};
 
-use super::arena::Arena;
+use super::arena::{Arena, CACHE_LINE};
 use crate::frame::scratch;
 use crate::wire::Buffer;
 use crate::{DropReason, Frame};
@@ -12,6 +12,8 @@ use crate::{DropReason, Frame};
 pub(super) const SIZE: usize = 4 << 20;
 /// Peers copy whole words of this size.
 const WORD: usize = 8;
+/// How many bytes of the next buffers are taken back from the peer's cache before they are filled.
+const WRITE_AHEAD: usize = 1024;
 
 /// The buffers of frames that we have sent and the peer has not finished with.
 #[derive(Debug)]
@@ -31,6 +33,9 @@ impl Outbox {
         let span = (PAD + frame.padded_len()).next_multiple_of(WORD);
         let offset = self.arena.take(span)?;
         let buffer = self.export.region().slice(offset, span).ok()?;
+        for line in (0..span.min(WRITE_AHEAD)).step_by(CACHE_LINE) {
+            buffer.prefetch_for_write(span.max(WRITE_AHEAD) + line);
+        }
         buffer.put(0, &[0u8; PAD]).ok()?;
         buffer.put(span - WORD, &[0u8; WORD]).ok()?;
         frame.write(buffer.slice(PAD, frame.padded_len()).ok()?).ok()?;
@@ -47,15 +52,32 @@ pub(super) fn fetch<'a>(
     pad: usize,
     copy: &'a mut Vec<u8>,
 ) -> Result<Frame<'a>, DropReason> {
-    let (cookies, len) =
-        (buffer.cookies().ok_or(DropReason::Malformed)?, buffer.len.get() as usize);
-    let first = cookies.first().ok_or(DropReason::Malformed)?.part(pad, len);
-    if first.size() == len as u64
-        && let Some(window) = memory.window(first, Rights::MAP_READ)
-    {
-        return Frame::parse(window.region());
-    }
-    let copy = Region::from_mut(scratch(copy, len));
+    in_place(memory, buffer, pad)
+        .map_or_else(|| fetch_by_copy(memory, buffer, pad, copy), Frame::parse)
+}
+
+/// The bytes of that frame, if they can be mapped as one piece. They start towards our cache.
+#[inline]
+pub(super) fn in_place<'a>(memory: &'a Memory, buffer: &Buffer, pad: usize) -> Option<&'a Region> {
+    let len = buffer.len.get() as usize;
+    let first = Some(buffer.cookies()?.first()?.part(pad, len))
+        .filter(|first| first.size() == len as u64)?;
+    let bytes = memory.window(first, Rights::MAP_READ)?.region();
+    bytes.prefetch(0);
+    bytes.prefetch(CACHE_LINE - 1);
+    Some(bytes)
+}
+
+#[cold]
+pub(super) fn fetch_by_copy<'a>(
+    memory: &Memory,
+    buffer: &Buffer,
+    pad: usize,
+    copy: &'a mut Vec<u8>,
+) -> Result<Frame<'a>, DropReason> {
+    let cookies =
+        buffer.cookies().filter(|cookies| !cookies.is_empty()).ok_or(DropReason::Malformed)?;
+    let copy = Region::from_mut(scratch(copy, buffer.len.get() as usize));
     memory.copy_in(cookies, pad, copy).map_err(|_| DropReason::Malformed)?;
     Frame::parse(copy)
 }

@@ -3,13 +3,14 @@
 use std::collections::VecDeque;
 use std::num::NonZeroU16;
 
+use ldoms_hv::Region;
 use ldoms_ldc::{ExportError, Memory};
 use ldoms_vio::Port;
 use ldoms_vio::ring::{ExportedRing, HEADER_SIZE, ImportedRing, Producer, RingError, State, Walk};
 use ldoms_vio::wire::{Body, RingData, RingOptions, RingRegistration, Subtype};
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::buffers::{Outbox, fetch};
+use super::buffers::{Outbox, fetch_by_copy, in_place};
 use super::intake::{Intake, Linger, check_len};
 use crate::frame::MIN_FRAME;
 use crate::offload::Offload;
@@ -21,6 +22,8 @@ const DESCRIPTORS: u32 = 1024;
 const EXTENSION_OFFSET: usize = HEADER_SIZE + size_of::<Buffer>();
 /// Real peers have one request open at a time.
 const MAX_WAITING_REQUESTS: usize = 1024;
+/// How many descriptors are read before the first of their frames, so that the cache misses overlap.
+const RUN: usize = 16;
 
 fn descriptor_size(protocol: Protocol) -> usize {
     EXTENSION_OFFSET + if protocol >= Protocol::LARGE_SEND { size_of::<Extension>() } else { 0 }
@@ -102,6 +105,15 @@ fn extension(offload: Offload) -> Extension {
     extension
 }
 
+/// The copy of a descriptor of the peer's.
+struct Arrival<'a> {
+    index: u32,
+    wants_ack: bool,
+    buffer: Buffer,
+    extension: Extension,
+    in_place: Option<&'a Region>,
+}
+
 /// The peer's ring.
 #[derive(Debug)]
 pub(super) struct Reader {
@@ -142,7 +154,7 @@ impl Reader {
             let Some(memory) = port.memory().filter(|_| intake.has_room()) else {
                 break false;
             };
-            let (index, wants_ack) = match walk.take(&self.ring, memory) {
+            let (index, wants_ack) = match self.receive_run(&mut walk, memory, intake) {
                 Ok(Some(descriptor)) => descriptor,
                 Ok(None) => break true,
                 Err(RingError::NotReady(_)) => {
@@ -152,7 +164,7 @@ impl Reader {
                 }
                 Err(error) => return Err(error),
             };
-            self.receive(memory, index, intake)?;
+
             // Each ACK covers those before it, so none need pile up for a peer that is behind.
             if wants_ack && !walk.is_finished() && port.has_room() {
                 port.send(Subtype::Ack, Body::Ring(walk.progress_ack(index)));
@@ -176,18 +188,64 @@ impl Reader {
         !self.walks.is_empty()
     }
 
+    /// Takes a few frames, up to one that asks for an ACK. Answers as `Walk::take` did for the last.
+    #[inline]
+    fn receive_run<S: Sink>(
+        &mut self,
+        walk: &mut Walk,
+        memory: &Memory,
+        intake: &mut Intake<'_, S>,
+    ) -> Result<Option<(u32, bool)>, RingError> {
+        let (mut ahead, mut last) = (*walk, None);
+        let Some(mut next) = ahead.take(&self.ring, memory)? else { return Ok(None) };
+        let mut run = [const { None }; RUN];
+        for (position, place) in run.iter_mut().enumerate() {
+            *place = Some(self.look_at(memory, next, intake.agreed.protocol)?);
+            // An error comes again once its descriptor is the first.
+            let goes_on = !next.1 && position + 1 < RUN;
+            let Some(Ok(Some(following))) = goes_on.then(|| ahead.take(&self.ring, memory)) else {
+                break;
+            };
+            next = following;
+        }
+        for arrival in run.iter().map_while(Option::as_ref) {
+            self.receive(memory, arrival, intake)?;
+            walk.skip();
+            last = Some((arrival.index, arrival.wants_ack));
+            if !intake.has_room() {
+                break;
+            }
+        }
+        Ok(last)
+    }
+
+    #[inline]
+    fn look_at<'a>(
+        &self,
+        memory: &'a Memory,
+        (index, wants_ack): (u32, bool),
+        protocol: Protocol,
+    ) -> Result<Arrival<'a>, RingError> {
+        let (mut buffer, mut extension) = (Buffer::new_zeroed(), Extension::new_zeroed());
+        self.ring.read(memory, index, HEADER_SIZE, buffer.as_mut_bytes())?;
+        if protocol >= Protocol::LARGE_SEND {
+            self.ring.read(memory, index, EXTENSION_OFFSET, extension.as_mut_bytes())?;
+        }
+        self.ring.prefetch(index);
+        // The length is not checked yet, and mapping takes time in proportion to it.
+        let is_plausible = buffer.len.get() <= 2 << 16;
+        let in_place = is_plausible.then(|| in_place(memory, &buffer, RING_PAD)).flatten();
+        Ok(Arrival { index, wants_ack, buffer, extension, in_place })
+    }
+
     #[inline]
     fn receive<S: Sink>(
         &mut self,
         memory: &Memory,
-        index: u32,
+        arrival: &Arrival<'_>,
         intake: &mut Intake<'_, S>,
     ) -> Result<(), RingError> {
-        let (mut buffer, mut extension) = (Buffer::new_zeroed(), Extension::new_zeroed());
-        self.ring.read(memory, index, HEADER_SIZE, buffer.as_mut_bytes())?;
-        if intake.agreed.protocol >= Protocol::LARGE_SEND {
-            self.ring.read(memory, index, EXTENSION_OFFSET, extension.as_mut_bytes())?;
-        }
+        let Arrival { index, buffer, extension, in_place, .. } = arrival;
         let (agreed, flagged) = (intake.agreed, |flag| extension.flags & flag != 0);
         let is_large = flagged(frame_flag::LARGE_SEND) && agreed.large_send.is_some();
         let offload = Offload {
@@ -199,9 +257,14 @@ impl Reader {
         let longest =
             if offload.mss.is_some() { agreed.limits().max_large_send } else { agreed.max_frame };
         let frame = check_len(buffer.len.get() as usize, MIN_FRAME, longest)
-            .and_then(|()| fetch(memory, &buffer, RING_PAD, &mut self.copy))
+            .and_then(|()| {
+                in_place.map_or_else(
+                    || fetch_by_copy(memory, buffer, RING_PAD, &mut self.copy),
+                    Frame::parse,
+                )
+            })
             .map(|frame| frame.with_payload(frame.payload, offload));
         intake.take(frame);
-        self.ring.set_state(memory, index, State::DONE)
+        self.ring.set_state(memory, *index, State::DONE)
     }
 }
