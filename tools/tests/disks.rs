@@ -277,3 +277,29 @@ fn each_other_operation_has_a_command() {
     let _again = folder.start("vds --listen disk ./image");
     assert_eq!(report(&folder, "devid disk"), id);
 }
+
+#[test]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+fn every_thread_of_a_daemon_is_confined_unless_that_is_declined() {
+    let filters = |task: &std::path::Path| {
+        let status = fs::read_to_string(task.join("status")).unwrap();
+        status
+            .split("Seccomp_filters:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<u32>()
+            .unwrap()
+    };
+    let (folder, inherited) = (Folder::new(), filters("/proc/self".as_ref()));
+    for (line, added) in
+        [("vds --listen a mem:1M", 1), ("vsw --port b", 1), ("vsw --port c --no-sandbox", 0)]
+    {
+        let daemon = folder.start(line);
+        for task in fs::read_dir(format!("/proc/{}/task", daemon.process.id())).unwrap() {
+            assert_eq!(filters(&task.unwrap().path()), inherited + added, "{line}");
+        }
+    }
+}

@@ -5,6 +5,8 @@
 
 pub(crate) mod control;
 mod roster;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod sandbox;
 pub(crate) mod status;
 mod system;
 
@@ -61,6 +63,9 @@ pub(crate) struct Options {
     /// Become this user once everything is open
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
+    /// Do not confine the running daemon with seccomp
+    #[arg(long)]
+    no_sandbox: bool,
 }
 
 impl Privileged {
@@ -70,14 +75,14 @@ impl Privileged {
         cli::raise_descriptor_limit();
         // Whoever sees a channel's socket may count on this one.
         let socket = self.control.as_deref().map(control::Socket::bind).transpose()?;
-        Ok(Starting { stop, user: None, socket })
+        Ok(Starting { stop, user: None, sandbox: false, socket })
     }
 }
 
 impl Options {
     pub(crate) fn prepare(&self) -> anyhow::Result<Starting> {
         let user = self.user.as_deref().map(system::find_user).transpose()?;
-        Ok(Starting { user, ..self.common.prepare()? })
+        Ok(Starting { user, sandbox: !self.no_sandbox, ..self.common.prepare()? })
     }
 }
 
@@ -85,6 +90,7 @@ pub(crate) struct Starting {
     /// Requested by SIGTERM and SIGINT.
     pub(crate) stop: Stop,
     user: Option<nix::unistd::User>,
+    sandbox: bool,
     socket: Option<control::Socket>,
 }
 
@@ -112,6 +118,14 @@ impl Starting {
                 let _ = reload(&*service);
             }
         })?;
+        if self.sandbox {
+            #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+            if let Err(error) = sandbox::enter() {
+                tracing::warn!(
+                    "running with no seccomp filter ({error}); --no-sandbox ends this warning"
+                );
+            }
+        }
         system::notify("READY=1");
         Ok(Running { _control: control, _service: service })
     }
