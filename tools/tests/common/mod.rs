@@ -44,19 +44,14 @@ impl Folder {
         let before = self.names();
         let mut program = self.spawn(line);
         let said = program.await_log(message);
-        let said: Vec<_> = said.into_iter().chain(std::iter::from_fn(|| program.line())).collect();
+        let said = [said, program.rest_of_log()].concat();
         assert_eq!(program.process.wait().unwrap().code(), Some(status), "{line}: {said:?}");
         assert!(status == 2 || said.len() == 1, "{line}: {said:?}");
         assert_eq!(self.names(), before, "{line}");
     }
 
     pub(crate) fn spawn(&self, line: &str) -> Running {
-        let mut process =
-            self.command(line).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
-        let (stderr, (sender, log)) = (process.stderr.take().unwrap(), mpsc::channel());
-        let mut lines = BufReader::new(stderr).lines().map_while(Result::ok);
-        std::thread::spawn(move || lines.try_for_each(|line| sender.send(line)));
-        Running { process, log }
+        Running::new(&mut self.command(line))
     }
 
     #[track_caller]
@@ -98,6 +93,19 @@ pub(crate) struct Running {
 }
 
 impl Running {
+    pub(crate) fn new(command: &mut Command) -> Self {
+        let mut process = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+        let (stderr, (sender, log)) = (process.stderr.take().unwrap(), mpsc::channel());
+        let mut lines = BufReader::new(stderr).lines().map_while(Result::ok);
+        std::thread::spawn(move || lines.try_for_each(|line| sender.send(line)));
+        Self { process, log }
+    }
+
+    /// What a process that has ended still had to say.
+    pub(crate) fn rest_of_log(&self) -> Vec<String> {
+        std::iter::from_fn(|| self.line()).collect()
+    }
+
     pub(crate) fn line(&self) -> Option<String> {
         self.log.recv_timeout(Duration::from_secs(120)).ok()
     }
@@ -122,5 +130,28 @@ impl Running {
 impl Drop for Running {
     fn drop(&mut self) {
         let _ = self.process.kill().and_then(|()| self.process.wait());
+    }
+}
+
+/// How long a test goes on: the number in an environment variable, or else `usual`.
+pub(crate) fn effort(variable: &str, usual: u64) -> u64 {
+    std::env::var(variable).map_or(usual, |number| number.parse().unwrap())
+}
+
+/// A linear congruential generator, whose seed is `LDOMS_SEED`.
+pub(crate) struct Random(u64);
+
+impl Random {
+    pub(crate) fn seeded() -> Self {
+        Self(effort("LDOMS_SEED", 1))
+    }
+
+    pub(crate) fn next(&mut self) -> u64 {
+        self.0 = self.0.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        self.0.rotate_left(32)
+    }
+
+    pub(crate) fn below(&mut self, limit: u64) -> u64 {
+        u64::from(self.next() as u32) % limit
     }
 }
