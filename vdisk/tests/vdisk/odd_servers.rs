@@ -127,7 +127,7 @@ fn requests_are_as_solaris_demands_and_no_longer_than_the_server_allows() {
     ] {
         let taken = script.take();
         assert_eq!((number(&taken.kick[8..16]), number(&taken.kick[16..24])), (sequence, 7));
-        assert!(matches!(taken.descriptor[..8], [2, 1.., 0, 0, 0, 0, 0, 0]));
+        assert!(matches!(taken.descriptor[..8], [2, 1..=255, 0, 0, 0, 0, 0, 0]));
         assert_eq!(taken.descriptor[16..48], hex(expected));
         script.answer(taken, 0, &[]);
     }
