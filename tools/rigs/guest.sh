@@ -31,7 +31,9 @@ use_suite() {
 }
 
 # unpack_packages FOLDER SUITE PACKAGE...: unpacks them there, unless that was done before.
-unpack_packages() {
+unpack_packages() { in_turn unpack_missing_packages "$@"; }
+
+unpack_missing_packages() {
   local folder=$1 suite=$2 debs deb
   shift 2
   [ ! -d "$folder" ] || return 0
@@ -58,16 +60,22 @@ kernel_packages() {
 # boot) and $guest_files (the unpacked packages).
 guest_kernel() {
   local names packages
-  names=$(kernel_packages "$@")
+  names=$(in_turn kernel_packages "$@")
   mapfile -t packages <<<"$names"
   guest_files=$cache/${packages[0]}
   unpack_packages "$guest_files" "${2:-}" "${packages[@]}"
-  [ -e "$guest_files/lib" ] || ln -s usr/lib "$guest_files/lib"
+  in_turn index_modules
   guest_release=$(basename "$guest_files"/lib/modules/*)
   guest_image=$guest_files/boot/vmlinuz-$guest_release
   [ -f "$guest_image" ] || guest_image=$guest_files/lib/modules/$guest_release/vmlinuz
-  [ -f "$guest_files/lib/modules/$guest_release/modules.dep" ] ||
-    depmod -b "$guest_files" "$guest_release"
+}
+
+index_modules() {
+  local folder
+  [ -e "$guest_files/lib" ] || ln -s usr/lib "$guest_files/lib"
+  for folder in "$guest_files"/lib/modules/*; do
+    [ -f "$folder/modules.dep" ] || depmod -b "$guest_files" "${folder##*/}"
+  done
 }
 
 # guest_new ROOT SCRIPT: makes a root folder whose init runs SCRIPT with busybox's `sh -eu`, prints

@@ -19,8 +19,16 @@ fail() {
 
 need_root() { [ "$(id -u)" = 0 ] || fail "this rig needs root; run it with sudo"; }
 
+# Runs a command in a subshell, once no other rig is fetching or installing anything.
+in_turn() (
+  flock 9
+  "$@"
+) 9>"$cache/packages.lock"
+
 # Installs those of the named Debian packages that are missing.
-install_packages() {
+install_packages() { in_turn install_missing_packages "$@"; }
+
+install_missing_packages() {
   local package missing=()
   for package; do
     [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] ||
