@@ -167,5 +167,5 @@ guest_boot() {
 guest_run() {
   guest_pack "$1" >"$work/initramfs"
   guest_boot "$2" -kernel "$guest_image" -initrd "$work/initramfs" \
-    -append "console=ttyS0 loglevel=5 panic=-1 mitigations=off ${guest_options:-}" "${@:3}"
+    -append "console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check ${guest_options:-}" "${@:3}"
 }
