@@ -1,12 +1,14 @@
 //! What any process can do to a device: look at it, resize, quiesce and remove it.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 use std::{fmt, io, thread};
 
 use nix::libc;
+use nix::unistd::gettid;
 
 use super::abi::{DeviceInfo, Features};
 use super::config::{DataPath, Recovery, check_offered};
@@ -135,16 +137,16 @@ impl Driver {
     /// A device that is mounted or otherwise claimed is removed only with `force`.
     pub fn remove(&self, id: u32, force: bool) -> io::Result<()> {
         let device = self.info(id)?;
-        if !force && is_in_use(id) {
+        let in_use = is_in_use(id)?;
+        if in_use && !force {
             let why = format!(
                 "/dev/ublkb{id} is mounted or otherwise in use; unmount it, or give --force and \
                  lose what has not been written"
             );
             return Err(io::Error::new(io::ErrorKind::ResourceBusy, why));
         }
-        let patience = self.patience_for_users(id);
         self.stop(&device)?;
-        self.delete(&device, patience)
+        self.delete(&device, self.patience_for_users(in_use))
     }
 
     /// Fails, with the remedy, unless device `id` can be given a new server.
@@ -175,8 +177,8 @@ impl Driver {
     }
 
     /// How long deleting should wait: a file system will not let go of the device by itself.
-    pub(super) fn patience_for_users(&self, id: u32) -> Duration {
-        if is_in_use(id) { MOMENT } else { self.patience }
+    pub(super) fn patience_for_users(&self, in_use: bool) -> Duration {
+        if in_use { MOMENT } else { self.patience }
     }
 
     pub(super) fn wait_for(
@@ -215,7 +217,26 @@ pub(super) fn check_quiescible(device: &DeviceInfo) -> io::Result<()> {
 }
 
 /// Whether a file system, a volume manager or the like has claimed the device or a partition.
-pub(super) fn is_in_use(id: u32) -> bool {
-    let claim = File::options().read(true).custom_flags(libc::O_EXCL).open(block_node(id));
-    claim.is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy)
+///
+/// The kernel refuses a second claim at once. Otherwise opening waits, deaf to signals, for any
+/// reading of the partition table, and so for a server that may be dead. Hence the thread.
+pub(super) fn is_in_use(id: u32) -> io::Result<bool> {
+    let (sender, thread_id) = mpsc::channel();
+    let probe = thread::Builder::new().name("claim".into()).spawn(move || {
+        let _ = sender.send(gettid());
+        let claim = File::options().read(true).custom_flags(libc::O_EXCL).open(block_node(id));
+        claim.is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy)
+    })?;
+    let stat = format!("/proc/self/task/{}/stat", thread_id.recv().map_err(io::Error::other)?);
+    let mut asleep = Duration::ZERO;
+    while !probe.is_finished() {
+        if asleep >= MOMENT {
+            return Ok(false);
+        }
+        // A thread that only waits for a CPU has not had the kernel's answer yet.
+        let is_runnable = fs::read_to_string(&stat).is_ok_and(|line| line.contains("(claim) R"));
+        asleep = if is_runnable { Duration::ZERO } else { asleep + RETRY };
+        thread::sleep(RETRY);
+    }
+    probe.join().map_err(|_| io::Error::other("a thread died"))
 }

@@ -101,11 +101,8 @@ impl Server {
         if quiesced || server.crew.ended.is_requested() {
             return server.leave();
         }
-        if is_in_use(server.id()) && server.quiesce().is_ok() {
-            server.leave()
-        } else {
-            server.remove()
-        }
+        let in_use = is_in_use(server.id()).unwrap_or(true);
+        if in_use && server.quiesce().is_ok() { server.leave() } else { server.remove(in_use) }
     }
 
     /// Ends the threads. Whoever has stopped the device also deletes it.
@@ -119,9 +116,9 @@ impl Server {
         })
     }
 
-    fn remove(self) -> io::Result<Ending> {
+    fn remove(self, in_use: bool) -> io::Result<Ending> {
         let Self { driver, device, mut crew, .. } = self;
-        let patience = driver.patience_for_users(device.id);
+        let patience = driver.patience_for_users(in_use);
         let outcome = driver.stop(&device).and(crew.dismiss());
         // Deleting waits for the character device to be closed.
         drop(crew);
@@ -169,7 +166,21 @@ fn launch(
     let crew = Crew::start(device, disks)?;
     driver.set_params(device, params)?;
     driver.start(device)?;
+    if !driver.offered.contains(Features::QUIESCE) {
+        shorten_request_timeout(device);
+    }
     Ok((crew, mailbox))
+}
+
+/// If a server ends while it holds every tag, older kernels notice only when a request times out,
+/// after 30 s. While a privileged server lives, a timeout does nothing but start again.
+fn shorten_request_timeout(device: &DeviceInfo) {
+    let setting = format!("/sys/block/ublkb{}/queue/io_timeout", device.id);
+    if !device.features().contains(Features::UNPRIVILEGED_DEV)
+        && let Err(error) = std::fs::write(&setting, "1000")
+    {
+        tracing::warn!("cannot set {setting}: {error}; a recovery may take 30 s longer");
+    }
 }
 
 fn common_properties(disks: &[Disk]) -> io::Result<Properties> {
