@@ -104,11 +104,11 @@ fn bad_segments_grants_ranges_and_operations_fail_alone() {
 #[test]
 fn any_slot_gets_one_response() {
     with_bystander(|world| {
+        // A list of zeros names page 0, which must therefore not be the ring.
+        let page = world.guest(1).grant(&[0; 4096])[0] as u8;
         let front = BlockFront::start(world, 1, Shape { persistent: true, ..SIMPLE }).0;
-        let page = front.guest.grant(&[0; 4096])[0] as u8;
         let front = std::cell::RefCell::new(front);
-        // Page 0 is the ring, so no segment may name it.
-        let word = prop_oneof![Just([page, 0, 0, 0]), any::<[u8; 4]>(), Just([1, 7, 0, 0])];
+        let word = prop_oneof![Just([page, 0, 0, 0]), any::<[u8; 4]>(), Just([2, 7, 0, 0])];
         let slots = (0..8u8, 0..13u8, 0..SIZE / 256, prop::collection::vec(word, 22));
         let outcome = TestRunner::default().run(&slots, |(operation, count, sector, rest)| {
             let mut front = front.borrow_mut();
