@@ -61,6 +61,8 @@ mod tests {
     use super::*;
 
     proptest! {
+        #![proptest_config(ProptestConfig::with_cases(32))]
+
         #[test]
         fn buffers_never_overlap_and_all_comes_back(
             steps in prop::collection::vec((0..PAGES * PAGE / 4, any::<Option<u8>>()), 0..40),

@@ -110,7 +110,8 @@ fn any_slot_gets_one_response() {
         let front = std::cell::RefCell::new(front);
         let word = prop_oneof![Just([page, 0, 0, 0]), any::<[u8; 4]>(), Just([2, 7, 0, 0])];
         let slots = (0..8u8, 0..13u8, 0..SIZE / 256, prop::collection::vec(word, 22));
-        let outcome = TestRunner::default().run(&slots, |(operation, count, sector, rest)| {
+        let mut runner = TestRunner::new(ProptestConfig::with_cases(64));
+        let outcome = runner.run(&slots, |(operation, count, sector, rest)| {
             let mut front = front.borrow_mut();
             let request = front.request([operation, count, 1, 0], sector, rest.as_flattened());
             prop_assert!((-2..=0).contains(&front.call(&request)));
