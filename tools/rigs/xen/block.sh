@@ -86,7 +86,7 @@ losetup /dev/loop0 a.img
 xl block-attach guest vdev=xvdc,backendtype=phy,script=block-loop,target=/dev/loop0
 guest "present xvdb; present xvdc; large_transfers xvdb;
   [ \$(head -c 4096 /dev/xvdc | sum) = $(head -c 4096 a.img | sum) ]"
-xl block-detach guest xvdb
-xl block-detach guest xvdc
+xl_detach xvdb
+xl_detach xvdc
 losetup -d /dev/loop0
 refuses "xl block-attach guest vdev=xvde,$ours,target=/missing" 'cannot open "/missing"'

@@ -47,6 +47,8 @@ stop_backend() {
 image() { rm -f "$1" && truncate -s "$2" "$1"; }
 attach() { vio-bridge xen attach guest "$@" --timeout 120; }
 detach() { vio-bridge xen detach guest "$@" --timeout 120; }
+# xl gives a guest 10 s to close a disk, which may be too few under emulation.
+xl_detach() { wait_until xl block-detach guest "$1"; }
 
 # The backend's account of the connection that ended last matches each pattern.
 last_connection() {
@@ -118,7 +120,7 @@ await_guest booting
 # With these parameters, blkfront sets 128 MiB aside for a disk that has persistent grants.
 guest "load_blkfront max_ring_page_order=1 max_queues=2 max_indirect_segments=256; present xvda"
 guest "large_transfers xvda"
-xl block-detach guest xvda
+xl_detach xvda
 guest "absent xvda"
 check_noise xl.img
 holds_nothing || fail "the backend has kept xl's disk"
