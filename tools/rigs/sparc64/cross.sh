@@ -3,10 +3,12 @@
 # Building and running for sparc64 Linux. Source it after lib.sh.
 
 sparc64_triple=sparc64-unknown-linux-gnu
-# What `cargo_sparc64` builds with the dev profile lands here.
+# What `cargo_sparc64` builds with the dev profile lands here. Its programs start QEMU themselves.
 sparc64_output=$cache/sparc64/$sparc64_triple/debug
-# Runs a sparc64 program: "${qemu_sparc64[@]}" PROGRAM...
+# Runs any other sparc64 program: "${qemu_sparc64[@]}" PROGRAM...
 qemu_sparc64=(qemu-sparc64 -L /usr/sparc64-linux-gnu)
+# With more register windows than the real eight, fewer calls trap.
+export QEMU_CPU=TI-UltraSparc-II,nwindows=32
 
 # Debian's Rust goes in /usr/bin, behind rustup's on PATH; only `cargo_sparc64` uses it.
 install_sparc64_tools() {
@@ -22,8 +24,7 @@ cargo_sparc64() (
   cd "$repo" || exit
   export PATH=/usr/bin:$PATH RUSTC=/usr/bin/rustc RUSTDOC=/usr/bin/rustdoc RUSTC_BOOTSTRAP=1
   export RUSTFLAGS=--cfg=io_uring_skip_arch_check CARGO_TARGET_DIR=$cache/sparc64
-  export CARGO_PROFILE_DEV_DEBUG=false CARGO_INCREMENTAL=0
-  export CARGO_TARGET_SPARC64_UNKNOWN_LINUX_GNU_LINKER=sparc64-linux-gnu-gcc
-  export CARGO_TARGET_SPARC64_UNKNOWN_LINUX_GNU_RUNNER=${qemu_sparc64[*]}
-  /usr/bin/cargo "$1" -Zbuild-std --target "$sparc64_triple" "${@:2}"
+  export CARGO_TARGET_SPARC64_UNKNOWN_LINUX_GNU_LINKER=$repo/tools/rigs/sparc64/qemu-gcc
+  /usr/bin/cargo "$1" -Zbuild-std -Zprofile-rustflags --target "$sparc64_triple" \
+    --config tools/rigs/sparc64/profile.toml "${@:2}"
 )
