@@ -77,6 +77,6 @@ serve() {
 
 # Makes a file of random bytes, all in the page cache and none of them dirty.
 new_image() {
-  head -c "$2" /dev/urandom >"$1"
+  head -c "$2" /dev/urandom | dd of="$1" bs=1M iflag=fullblock status=none
   sync "$1"
 }

@@ -30,7 +30,9 @@ adopt() {
 # The switch holds both TAPs itself, which saves it two processes.
 through_vde() {
   new_host service
-  start vde service vde_switch --nostdin --sock "$(mktemp -d -p "$work")" --tap to-a --tap to-b
+  # It ends when its input does.
+  [ -p console ] || mkfifo console
+  start vde service sh -c 'exec "$@" <>console' sh vde_switch --sock "$(mktemp -d -p "$work")" --tap to-a --tap to-b
   adopt a 1
   adopt b 2
   iperf
@@ -49,4 +51,4 @@ through_bridge() {
 install_packages iproute2 iputils-ping iperf3 procps vde2
 on_exit remove_hosts
 compare "iperf3, TAP to TAP" Gbit/s vsw through_vsw vde_switch through_vde 4 "the kernel's bridge and veth" through_bridge null
-rm -f a b
+rm -f a b console
