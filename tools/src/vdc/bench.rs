@@ -59,7 +59,7 @@ pub(crate) fn measure(
         len.saturating_mul(work.depth) <= MAX_MEMORY,
         "--block-size times --depth must be at most 1G"
     );
-    let memory = SharedRegion::anonymous((len * work.depth) as usize)?;
+    let memory = disk.disk().allocate((len * work.depth) as usize)?;
     let mut random = Random(RandomState::new().hash_one(0) | 1);
     for at in (0..memory.len()).step_by(8) {
         memory.write(at, &random.next().to_ne_bytes())?;

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use ldoms_hv::{Rights, SharedRegion};
 use ldoms_vio::reactor::{Activity, Context, Sleep, Task};
 use ldoms_vio::wire::{Body, DeviceClass, Subtype};
 use ldoms_vio::{Config, Event, Port, ProtocolError, Refusal, ResetCause};
@@ -50,6 +51,8 @@ pub(super) struct Engine {
     waiting: VecDeque<Call>,
     pub(super) answers: Vec<Answer>,
     cached: Cached,
+    /// Memory that was lent on connections that have ended.
+    spoilt: Vec<SharedRegion>,
     timeout: Option<Duration>,
     /// When to fail what is unanswered.
     deadline: Option<Instant>,
@@ -73,6 +76,7 @@ impl Engine {
             waiting: VecDeque::new(),
             answers: Vec::new(),
             cached: Cached::default(),
+            spoilt: Vec::new(),
             timeout: options.timeout,
             deadline: None,
             failures: 0,
@@ -85,6 +89,21 @@ impl Engine {
     #[inline]
     pub(super) fn submit(&mut self, call: Call) {
         self.waiting.push_back(call);
+    }
+
+    pub(super) fn lend_memory(&mut self, len: usize) -> Option<SharedRegion> {
+        let memory = self.port.memory_mut().filter(|_| self.phase == Phase::Open)?;
+        let export = memory.export(len, Rights::READ_WRITE).ok()?;
+        let region = export.region().clone();
+        self.slots.lent.push(export);
+        Some(region)
+    }
+
+    #[inline]
+    fn uses_spoilt_memory(&self, call: &Call) -> bool {
+        self.spoilt
+            .iter()
+            .any(|spoilt| call.data.segments().iter().any(|data| spoilt.offset_of(data).is_some()))
     }
 
     /// The next poll comes from another loop.
@@ -221,6 +240,7 @@ impl Engine {
 
     fn forget_connection(&mut self) {
         let was_probing = matches!(self.phase, Phase::Probing(_));
+        self.spoilt.extend(self.slots.lent.iter().map(|lent| lent.region().clone()));
         for call in self.slots.reset().rev().filter(|_| !was_probing) {
             self.waiting.push_front(call);
         }
@@ -236,7 +256,11 @@ impl Engine {
             && let Some(mut call) = self.waiting.pop_front()
         {
             call.covers = self.cached.changes;
-            self.slots.send(&mut self.port, call);
+            if self.uses_spoilt_memory(&call) {
+                self.answers.push(Answer { tag: call.tag, result: Err(ClientError::LostMemory) });
+            } else {
+                self.slots.send(&mut self.port, call);
+            }
             activity = Activity::Busy;
         }
         activity

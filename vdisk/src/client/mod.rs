@@ -143,6 +143,9 @@ pub enum ClientError {
         "the server was lost while it held writes in its cache, and they may be gone; check the data, then open the disk again"
     )]
     LostWrites,
+    /// The request's memory was [shared](crate::Disk::allocate) with a server that has been lost.
+    #[error("the server that shared the request's memory was lost; start again")]
+    LostMemory,
     /// The system failed.
     #[error(transparent)]
     Io(#[from] io::Error),

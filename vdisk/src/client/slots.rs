@@ -1,7 +1,7 @@
 //! One connection: the client's part in the handshake, and the calls that are in flight.
 
 use ldoms_hv::{PAGE_SIZE, Region, Rights};
-use ldoms_ldc::{Export, Memory};
+use ldoms_ldc::{Cookie, Export, Memory};
 use ldoms_vio::ring::{ExportedRing, HEADER_SIZE, State};
 use ldoms_vio::wire::{Attributes, Body, RingOptions, RingRegistration, Version};
 use ldoms_vio::{Device, Port, Refusal};
@@ -16,7 +16,9 @@ const SLOTS: usize = 64;
 const SLOT_LEN: usize = 256 << 10;
 /// Each buffer is in one piece, so a descriptor has one cookie.
 const REQUEST_LEN: usize = Descriptor::LEN + 16;
-pub(super) const EXPORT_CAPACITY: usize = SLOTS * SLOT_LEN + PAGE_SIZE;
+/// The most memory that callers can borrow.
+const LENDABLE: usize = 8 << 20;
+pub(super) const EXPORT_CAPACITY: usize = SLOTS * SLOT_LEN + PAGE_SIZE + LENDABLE;
 
 /// A slot is a descriptor and its buffer.
 #[derive(Debug)]
@@ -25,6 +27,8 @@ pub(super) struct Slots {
     /// What the server said in this handshake.
     pub(super) info: Option<DiskInfo>,
     buffers: Option<Export>,
+    /// Memory of our callers', which the server reaches directly.
+    pub(super) lent: Vec<Export>,
     ring: Option<ExportedRing>,
     ident: u64,
     /// By slot, each with its request id.
@@ -37,7 +41,17 @@ pub(super) struct Slots {
 impl Slots {
     pub(super) fn new(mode: TransferMode) -> Self {
         let (calls, free) = ((0..SLOTS).map(|_| None).collect(), (0..SLOTS).rev().collect());
-        Self { mode, info: None, buffers: None, ring: None, ident: 0, calls, free, last_id: 0 }
+        Self {
+            mode,
+            info: None,
+            buffers: None,
+            lent: Vec::new(),
+            ring: None,
+            ident: 0,
+            calls,
+            free,
+            last_id: 0,
+        }
     }
 
     #[inline]
@@ -61,8 +75,10 @@ impl Slots {
     #[inline]
     pub(super) fn send(&mut self, port: &mut Port, call: Call) {
         let slot = self.free.pop().expect("there is room");
-        let (buffer, cookie) = (self.buffer(slot, call.len()), self.export().cookie());
-        if call.operation == Operation::BWRITE {
+        let (buffer, in_place) = (self.buffer(slot, call.len()), self.lent_cookie(&call));
+        let cookie =
+            in_place.unwrap_or_else(|| self.export().cookie().part(slot * SLOT_LEN, call.len()));
+        if call.operation == Operation::BWRITE && in_place.is_none() {
             call.data.gather_into(buffer);
         } else if !call.moves_blocks() {
             buffer.write(0, &call.payload).expect("the buffer was cut to fit");
@@ -82,8 +98,7 @@ impl Slots {
         };
         let mut request = [0; REQUEST_LEN];
         request[..Descriptor::LEN].copy_from_slice(&descriptor.to_bytes());
-        request[Descriptor::LEN..]
-            .copy_from_slice(cookie.part(slot * SLOT_LEN, call.len()).as_bytes());
+        request[Descriptor::LEN..].copy_from_slice(cookie.as_bytes());
         self.calls[slot] = Some((self.last_id, call));
 
         let Some(ring) = &self.ring else { return port.send_in_band(slot as u64, &request) };
@@ -131,11 +146,23 @@ impl Slots {
             Operation::BREAD | Operation::BWRITE if reply.size < call.len() as u64 => {
                 return Err(ClientError::Short);
             }
-            Operation::BREAD => _ = call.data.scatter_from(buffer),
-            Operation::BWRITE => {}
+            Operation::BREAD if self.lent_cookie(call).is_none() => {
+                _ = call.data.scatter_from(buffer)
+            }
+            Operation::BREAD | Operation::BWRITE => {}
             _ => buffer.read(0, &mut payload).expect("the buffer was cut to fit"),
         }
         Ok(payload)
+    }
+
+    /// Names a call's data, if it is one piece of lent memory that a hypervisor can copy.
+    #[inline]
+    fn lent_cookie(&self, call: &Call) -> Option<Cookie> {
+        let [data] = call.data.segments() else { return None };
+        self.lent.iter().find_map(|lent| {
+            let offset = lent.region().offset_of(data).filter(|offset| offset.is_multiple_of(8))?;
+            Some(lent.cookie().part(offset, data.len()))
+        })
     }
 
     #[inline]

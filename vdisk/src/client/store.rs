@@ -89,6 +89,10 @@ impl Store for RemoteStore {
         if self.engine.answers.is_empty() { self.engine.arm(cx) } else { Sleep::No }
     }
 
+    fn lend_memory(&mut self, len: usize) -> Option<ldoms_hv::SharedRegion> {
+        self.engine.lend_memory(len)
+    }
+
     fn moved(&mut self) {
         self.engine.moved();
     }

@@ -174,6 +174,14 @@ impl Disk {
         self.store.arm(cx).min(fence.into())
     }
 
+    /// `len` bytes for the data of requests, which the store moves with no copy if it can.
+    ///
+    /// A remote vDisk lends memory that its server can reach. Once that server is lost, requests
+    /// that use the memory fail, since it might still write there.
+    pub fn allocate(&mut self, len: usize) -> io::Result<SharedRegion> {
+        self.store.lend_memory(len).map_or_else(|| SharedRegion::anonymous(len), Ok)
+    }
+
     /// Says that a disk that has been polled is now polled by another loop or task.
     pub fn moved(&mut self) {
         self.store.moved();

@@ -56,6 +56,11 @@ pub trait Store: Send {
     /// Asks for a wake-up when there is more to do; [`Sleep::No`] if there is already.
     fn arm(&mut self, cx: &mut Context) -> Sleep;
 
+    /// `len` bytes that the store can move with no copy, if it needs special memory for that and has it.
+    fn lend_memory(&mut self, _len: usize) -> Option<ldoms_hv::SharedRegion> {
+        None
+    }
+
     /// The next poll comes from another loop or task, which must watch the descriptors afresh.
     fn moved(&mut self) {}
 

@@ -72,6 +72,32 @@ fn more_requests_than_descriptors_all_complete() {
 }
 
 #[test]
+fn allocated_memory_is_the_servers_to_fill_until_that_server_is_lost() {
+    let (mut bed, mock, channel) = served(MIB);
+    let mut disk = open(connect(&channel, |_| {}).unwrap());
+    let memory = disk.disk().allocate(4096).unwrap();
+    let part = |offset| memory.part(offset, 512).unwrap();
+    memory.write(0, &pattern(1, 4096)).unwrap();
+    for offset in [8, 1027] {
+        disk.run(Request::write(0, 0, part(offset))).unwrap();
+        assert_eq!(mock.contents(0, 512), pattern(1, 4096)[offset..][..512]);
+    }
+    mock.hold();
+    disk.disk().submit(Request::read(0, 512, part(8)));
+    disk.poll().unwrap();
+    held(&mock, 1);
+    mock.resume();
+    assert_eq!(memory.get(8), Ok([0u8; 512]), "the client has not been polled");
+    disk.wait().unwrap().unwrap().result.unwrap();
+    assert_eq!(memory.get(8), Ok([0u8; 512]));
+
+    restart(&mut bed, &mock);
+    assert!(disk.run(Request::read(0, 0, part(0))).is_err());
+    let memory = disk.disk().allocate(512).unwrap();
+    disk.run(Request::read(0, 0, memory)).unwrap();
+}
+
+#[test]
 fn a_second_client_is_refused_and_the_first_is_undisturbed() {
     let (bed, _, channel) = served(MIB);
     let mut first = connect(&channel, |_| {}).unwrap();

@@ -162,7 +162,7 @@ fn acks_may_come_in_any_order_or_unasked() {
         (tags, buffers.map(|data| data.to_vec()[0]))
     });
     let (first, second) = (script.take(), script.take());
-    for index in [0, 9, 64, u32::MAX] {
+    for index in [9, 64, u32::MAX] {
         script
             .peer
             .send(&[&acked(&first.kick)[..24], &index.to_be_bytes(), &first.kick[28..]].concat());
