@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use clap::value_parser;
 use ldoms_bridge::xen::{Address, Attachment, Backend, Config, Toolstack};
 
@@ -161,41 +161,7 @@ fn interval(text: &str) -> Result<Duration, String> {
 
 /// The name under which the backend, in its own working directory, finds the same store.
 fn absolute_store(store: &str) -> anyhow::Result<String> {
-    if let Some(list) = store.strip_prefix("ldc:") {
-        let item = |item: &str| {
-            if item.is_empty() || item == "wait" || item.starts_with("timeout=") {
-                return Ok(item.to_owned());
-            }
-            let channel = absolute(item)?;
-            ensure!(!channel.contains(','), "{channel:?} has a comma; use another path");
-            Ok(channel)
-        };
-        let items: Vec<_> = list.split(',').map(item).collect::<anyhow::Result<_>>()?;
-        return Ok(format!("ldc:{}", items.join(",")));
-    }
-    let is_path = !store.starts_with("mem:") && !store.contains("://");
-    if is_path { absolute(store) } else { Ok(store.to_owned()) }
-}
-
-fn absolute(path: &str) -> anyhow::Result<String> {
-    let whole = std::path::absolute(path).with_context(|| format!("cannot find {path:?}"))?;
+    let whole = crate::cli::store::resolve(&std::env::current_dir()?, store)?;
     let text = whole.to_str().map(str::to_owned);
     text.with_context(|| format!("{whole:?} is not UTF-8; use another path"))
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn only_the_paths_in_a_store_are_made_absolute() {
-        let here = std::env::current_dir().unwrap().display().to_string();
-        let cases = [
-            ("a.img", format!("{here}/a.img")),
-            ("ldc:a,/b,timeout=5,wait", format!("ldc:{here}/a,/b,timeout=5,wait")),
-            ("mem:1G", "mem:1G".into()),
-            ("nbd://localhost/a", "nbd://localhost/a".into()),
-        ];
-        for (typed, absolute) in cases {
-            assert_eq!(super::absolute_store(typed).unwrap(), absolute);
-        }
-    }
 }

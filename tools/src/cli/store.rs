@@ -1,6 +1,7 @@
 //! STORE and its options, as every program that serves a disk takes them.
 
-use std::path::Path;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
 use ldoms_vdisk::{Disk, Engine, Media, Options};
@@ -103,6 +104,31 @@ pub(crate) fn open(store: &Path, options: &Options) -> anyhow::Result<Disk> {
         .with_context(|| format!("cannot open {store:?}"))
 }
 
+/// Whether a store is an image or a device.
+pub(crate) fn is_path(name: &str) -> bool {
+    !(name.starts_with("mem:") || name.starts_with("ldc:") || name.contains("://"))
+}
+
+/// Makes the paths in a store's name start from `folder`.
+pub(crate) fn resolve(folder: &Path, name: &str) -> anyhow::Result<PathBuf> {
+    let Some(list) = name.strip_prefix("ldc:") else {
+        return Ok(if is_path(name) { folder.join(name) } else { name.into() });
+    };
+    let item = |item: &str| {
+        if item.is_empty() || item == "wait" || item.starts_with("timeout=") {
+            return Ok(item.into());
+        }
+        let channel = folder.join(item).into_os_string();
+        anyhow::ensure!(
+            !channel.as_encoded_bytes().contains(&b','),
+            "{channel:?} has a comma; use another path"
+        );
+        Ok(channel)
+    };
+    let items = list.split(',').map(item).collect::<anyhow::Result<Vec<_>>>()?;
+    Ok(OsString::from_iter(["ldc:".into(), items.join(",".as_ref())]).into())
+}
+
 /// A block size: a power of two from 512 to 64k.
 pub(crate) fn block_size(text: &str) -> Result<u32, String> {
     match values::size(text)? {
@@ -124,5 +150,23 @@ pub(crate) fn media_name(media: Media) -> &'static str {
         Media::Cd => "cd",
         Media::Dvd => "dvd",
         _ => "fixed",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_paths_in_a_store_are_resolved() {
+        for (typed, resolved) in [
+            ("a.img", "/srv/a.img"),
+            ("ldc:a,/b,timeout=5,wait", "ldc:/srv/a,/b,timeout=5,wait"),
+            ("mem:1G", "mem:1G"),
+            ("nbd://localhost/a", "nbd://localhost/a"),
+        ] {
+            assert_eq!(resolve(Path::new("/srv"), typed).unwrap().as_os_str(), resolved);
+        }
+        assert!(resolve(Path::new("/a,b"), "ldc:c").is_err());
     }
 }

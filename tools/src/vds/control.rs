@@ -8,7 +8,7 @@ use anyhow::{Context, anyhow};
 use ldoms_vdisk::{Server, Service, ServiceStatus};
 
 use super::{DiskConfig, DiskOptions, file};
-use crate::cli::store::IoEngine;
+use crate::cli::store::{self, IoEngine};
 use crate::cli::values;
 use crate::daemon::status::Unit;
 use crate::daemon::{Host, check_folder, same};
@@ -75,7 +75,7 @@ pub(super) fn check(disks: &[DiskConfig]) -> anyhow::Result<()> {
         let name = disk.store.to_string_lossy();
         let found = match name.strip_prefix("mem:") {
             Some(size) => values::size(size).map(drop).map_err(|why| anyhow!(why)),
-            None if file::is_path(&name) => disk.store.metadata().map(drop).map_err(Into::into),
+            None if store::is_path(&name) => disk.store.metadata().map(drop).map_err(Into::into),
             None => Ok(()),
         };
         disk.store_origin.blame(found.with_context(|| format!("cannot open {name}")))?;
@@ -96,7 +96,7 @@ impl Host for Disks {
         if options.store_options.engine == IoEngine::Auto {
             options.store_options.engine = self.engine;
         }
-        Ok(options.config(folder.join(channel), file::resolve_store(folder, &store)))
+        Ok(options.config(folder.join(channel), store::resolve(folder, &store)?))
     }
 
     fn read(&self, path: &Path) -> anyhow::Result<Vec<DiskConfig>> {

@@ -1,6 +1,6 @@
 //! The configuration file of `vds`.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use ldoms_vdisk::ExportOptions;
 use serde::Deserialize;
@@ -95,7 +95,8 @@ impl Disk {
         }
         let (channel, store) = (
             file.resolve(self.channel.get_ref()),
-            resolve_store(file.folder(), self.store.get_ref()),
+            store::resolve(file.folder(), self.store.get_ref())
+                .map_err(|why| file.error(self.store.span(), why))?,
         );
         let (channel_origin, store_origin) = (file.origin(&self.channel), file.origin(&self.store));
         Ok(DiskConfig { channel, store, store_options, export, channel_origin, store_origin })
@@ -113,24 +114,4 @@ fn parse<T>(
         parse(&text).map_err(|why| file.error(value.span(), why))
     };
     value.as_ref().map(parse).transpose()
-}
-
-/// Makes the paths in a store's name relative to `folder`.
-pub(super) fn resolve_store(folder: &Path, name: &str) -> PathBuf {
-    if let Some(list) = name.strip_prefix("ldc:") {
-        let is_option =
-            |item: &str| item.is_empty() || item == "wait" || item.starts_with("timeout=");
-        let resolve = |item: &str| {
-            if is_option(item) { item.into() } else { folder.join(item).into_os_string() }
-        };
-        let mut resolved = std::ffi::OsString::from("ldc:");
-        resolved.push(list.split(',').map(resolve).collect::<Vec<_>>().join(",".as_ref()));
-        return resolved.into();
-    }
-    if is_path(name) { folder.join(name) } else { name.into() }
-}
-
-/// Whether a store is an image or a device.
-pub(super) fn is_path(name: &str) -> bool {
-    !(name.starts_with("mem:") || name.starts_with("ldc:") || name.contains("://"))
 }
