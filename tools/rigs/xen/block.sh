@@ -77,13 +77,7 @@ wait "$server"
 step "xl: attaching to a running guest, a store that is missing, and blkback beside us"
 ours=backendtype=tap,script=block-vio
 xl block-attach guest "vdev=xvdb,$ours,target=mem:32M"
-cat >/etc/xen/scripts/block-loop <<'END'
-#!/bin/sh
-[ "$1" != add ] || xenstore-write "$XENBUS_PATH/physical-device" 7:0
-END
-chmod +x /etc/xen/scripts/block-loop
-losetup /dev/loop0 a.img
-xl block-attach guest vdev=xvdc,backendtype=phy,script=block-loop,target=/dev/loop0
+attach_to_blkback a.img xvdc
 guest "present xvdb; present xvdc; large_transfers xvdb;
   [ \$(head -c 4096 /dev/xvdc | sum) = $(head -c 4096 a.img | sum) ]"
 xl_detach xvdb

@@ -50,6 +50,17 @@ detach() { vio-bridge xen detach guest "$@" --timeout 120; }
 # xl gives a guest 10 s to close a disk, which may be too few under emulation.
 xl_detach() { wait_until xl block-detach guest "$1"; }
 
+# attach_to_blkback IMAGE DEVICE: through /dev/loop0.
+attach_to_blkback() {
+  cat >/etc/xen/scripts/block-loop <<'END'
+#!/bin/sh
+[ "$1" != add ] || xenstore-write "$XENBUS_PATH/physical-device" 7:0
+END
+  chmod +x /etc/xen/scripts/block-loop
+  losetup /dev/loop0 "$1"
+  xl block-attach guest "vdev=$2,backendtype=phy,script=block-loop,target=/dev/loop0"
+}
+
 # The backend's account of the connection that ended last matches each pattern.
 last_connection() {
   grep disconnecting: backend.log | tail -n 1 | tee connection
