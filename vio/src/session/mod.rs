@@ -16,7 +16,7 @@ use crate::{Config, Device, ProtocolError, ResetCause};
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// After an error the link is reset, because Linux and OpenBSD would ignore a NACK and hang. But a
 /// reset drops what is queued, so first the peer gets this long to read the NACK and start over.
-const LINGER: Duration = Duration::from_millis(100);
+const LINGER: Duration = Duration::from_secs(1);
 /// Messages kept from a network peer that does not wait for the end of the handshake.
 const MAX_EARLY: usize = 64;
 

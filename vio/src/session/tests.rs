@@ -360,7 +360,7 @@ proptest! {
                     session.fail(now, ProtocolError::Timeout);
                     session.linger = Some(now);
                 }
-                2..8 => now += Duration::from_millis(20),
+                2..8 => now += LINGER / 5,
                 _ => ends[side].step(now),
             }
         }
