@@ -25,6 +25,8 @@ cargo_sparc64() (
   export PATH=/usr/bin:$PATH RUSTC=/usr/bin/rustc RUSTDOC=/usr/bin/rustdoc RUSTC_BOOTSTRAP=1
   export RUSTFLAGS=--cfg=io_uring_skip_arch_check CARGO_TARGET_DIR=$cache/sparc64
   export CARGO_TARGET_SPARC64_UNKNOWN_LINUX_GNU_LINKER=$repo/tools/rigs/sparc64/qemu-gcc
+  # Or the cc crate would take its tools' names from that one.
+  export CC_sparc64_unknown_linux_gnu=sparc64-linux-gnu-gcc AR_sparc64_unknown_linux_gnu=sparc64-linux-gnu-ar
   /usr/bin/cargo "$1" -Zbuild-std -Zprofile-rustflags --target "$sparc64_triple" \
     --config tools/rigs/sparc64/profile.toml "${@:2}"
 )
