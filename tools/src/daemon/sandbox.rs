@@ -48,10 +48,14 @@ pub(super) fn enter() -> anyhow::Result<()> {
 fn program() -> anyhow::Result<BpfProgram> {
     let mut rules: BTreeMap<_, _> =
         ALLOWED.concat().into_iter().map(|call| (call, Vec::new())).collect();
-    // Raising a signal, as `abort` does, and naming a thread.
-    for (call, first) in [(SYS_tgkill, std::process::id().into()), (SYS_prctl, PR_SET_NAME as u64)]
-    {
-        let condition = SeccompCondition::new(0, SeccompCmpArgLen::Dword, SeccompCmpOp::Eq, first)?;
+    // Raising a signal, as `abort` does; naming a thread; following a TAP to another namespace.
+    for (call, argument, value) in [
+        (SYS_tgkill, 0, std::process::id().into()),
+        (SYS_prctl, 0, PR_SET_NAME as u64),
+        (SYS_setns, 1, CLONE_NEWNET as u64),
+    ] {
+        let condition =
+            SeccompCondition::new(argument, SeccompCmpArgLen::Dword, SeccompCmpOp::Eq, value)?;
         rules.insert(call, vec![SeccompRule::new(vec![condition])?]);
     }
     // An error, not death: a C library that probes for something new must not cost a guest its disk.
