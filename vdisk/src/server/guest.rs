@@ -50,7 +50,10 @@ impl Guest {
 
     #[inline]
     pub(super) fn begin_walk(&mut self, request: RingData) -> Result<(), RingError> {
-        self.walk = Some(Walk::new(request, self.ring(request.ident)?.count())?);
+        let ring = self.ring(request.ident)?;
+        // Reading it first would cost a second cache miss, to mark it.
+        ring.prefetch(request.start);
+        self.walk = Some(Walk::new(request, ring.count())?);
         Ok(())
     }
 

@@ -18,6 +18,8 @@ use crate::{Completion, Disk, DiskError, Request};
 /// The most messages and descriptors that one poll takes. A small batch lets the guest refill
 /// its ring while we serve the rest, and is fair to the other channels.
 const BATCH: usize = 8;
+/// A batch also ends at this many bytes: cached data is copied at once, while the answers wait.
+const BATCH_BYTES: u64 = 64 << 10;
 /// How often to offer the guest our answers while we take nothing from it.
 const RETRY: Duration = Duration::from_millis(5);
 /// The tag of what the service asks of the disk for itself.
@@ -48,6 +50,7 @@ pub struct Service {
     queue: Queue,
     phase: Phase,
     counters: Counters,
+    bytes_in_batch: u64,
     message: Vec<u8>,
     done: Vec<Completion>,
 }
@@ -69,6 +72,7 @@ impl Service {
             queue: Queue::default(),
             phase: Phase::Vacant,
             counters: Counters::default(),
+            bytes_in_batch: 0,
             message: Vec::new(),
             done: Vec::new(),
         })
@@ -159,6 +163,9 @@ impl Service {
 
     #[inline]
     fn enqueue(&mut self, arrival: Arrival) {
+        if let Arrival::Request(request, _) = &arrival {
+            self.bytes_in_batch += request.size.min(BATCH_BYTES);
+        }
         if let (Some(version), Some(memory)) = (self.port.version(), self.port.memory()) {
             self.queue.push(arrival, &self.guest.cookies, &mut self.export, version, memory);
         }
@@ -262,8 +269,13 @@ impl Service {
 impl Task for Service {
     fn poll(&mut self, cx: &mut Context) -> Activity {
         let mut message = std::mem::take(&mut self.message);
+        self.bytes_in_batch = 0;
         let taken = (0..BATCH)
-            .take_while(|_| self.takes_input() && self.take_input(cx, &mut message))
+            .take_while(|_| {
+                self.bytes_in_batch < BATCH_BYTES
+                    && self.takes_input()
+                    && self.take_input(cx, &mut message)
+            })
             .count();
         self.message = message;
         let activity = Activity::busy_if(taken > 0) | self.poll_disk(cx);

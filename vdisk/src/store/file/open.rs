@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::{Arc, Once};
 
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::libc;
 
 use super::job::Runner;
@@ -39,6 +40,10 @@ impl FileStore {
     pub(super) fn open(path: &Path, options: &Options) -> io::Result<(Self, Identity)> {
         let (media, read_only) = inspect(path, options)?;
         let file = Arc::new(open_for_io(path, read_only, options)?);
+        // Noting the time slows each read, and can wait for the journal. Only the owner may ask.
+        let _ = fcntl(&*file, FcntlArg::F_GETFL).and_then(|flags| {
+            fcntl(&*file, FcntlArg::F_SETFL(OFlag::from_bits_retain(flags) | OFlag::O_NOATIME))
+        });
         let metadata = file.metadata()?;
         let medium = host::medium_key(&metadata);
         let claim = Claim::take(&file, medium, !read_only, options)?;
