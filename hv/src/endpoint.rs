@@ -14,9 +14,7 @@ pub fn connect(path: &Path, memory_size: usize) -> Result<Box<dyn Endpoint>, Ope
     if device::is_device(path) {
         return Ok(Box::new(device::Device::open(path, memory_size)?));
     }
-    let socket = emulation::dial(path)?;
-    let endpoint = emulation::Emulated::on_socket(socket, memory_size);
-    Ok(Box::new(endpoint.map_err(|cause| OpenError::io(path, cause))?))
+    Ok(Box::new(emulation::connect(path, memory_size)?))
 }
 
 /// The hypercalls for one channel, with the memory that they work on and a way to sleep.

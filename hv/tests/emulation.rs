@@ -1,11 +1,13 @@
 //! The emulation's own protocol, with the peer played from the bytes in `docs/emulation.md`.
 
 use std::fs;
-use std::io::{IoSlice, IoSliceMut};
+use std::io::{IoSlice, IoSliceMut, Write};
 use std::mem::MaybeUninit;
+use std::net::{TcpListener, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
+use std::time::Duration;
 
 use ldoms_hv::emulation::{self, Emulated, Listener};
 use ldoms_hv::{
@@ -26,9 +28,9 @@ fn sockets() -> (OwnedFd, OwnedFd) {
 }
 
 fn send(socket: &OwnedFd, bytes: &[u8], fds: &[BorrowedFd]) {
-    let mut space = [MaybeUninit::uninit(); 256];
+    let mut space = [MaybeUninit::uninit(); 2048];
     let mut ancillary = net::SendAncillaryBuffer::new(&mut space);
-    ancillary.push(SendAncillaryMessage::ScmRights(fds));
+    assert!(ancillary.push(SendAncillaryMessage::ScmRights(fds)));
     net::sendmsg(socket, &[IoSlice::new(bytes)], &mut ancillary, SendFlags::empty()).unwrap();
 }
 
@@ -259,4 +261,71 @@ proptest! {
             let _ = ours.window(cookie, usize::MAX, Rights::empty());
         }
     }
+}
+
+/// A socket whose last `close` waits for as long as the other one is open.
+fn lingering() -> (OwnedFd, TcpStream) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut socket = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    let (deaf, _) = listener.accept().unwrap();
+    socket.set_nonblocking(true).unwrap();
+    while socket.write(&[0; 65536]).is_ok() {}
+    net::sockopt::set_socket_linger(&socket, Some(Duration::from_secs(600))).unwrap();
+    (socket.into(), deaf)
+}
+
+/// Sends `bytes` with a lingering socket after `harmless` other descriptors.
+fn send_lingering(socket: &OwnedFd, bytes: &[u8], harmless: usize) -> TcpStream {
+    let ((trap, deaf), (_, memfd)) = (lingering(), SharedRegion::sealed(8192).unwrap());
+    send(socket, bytes, &[vec![memfd.as_fd(); harmless], vec![trap.as_fd()]].concat());
+    deaf
+}
+
+fn must_not_block(work: impl FnOnce() + Send + 'static) {
+    let (done, ended) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        work();
+        done.send(())
+    });
+    ended.recv_timeout(Duration::from_secs(60)).expect("it blocked or failed");
+}
+
+#[test]
+fn a_descriptor_that_is_slow_to_close_blocks_no_call() {
+    const RESOURCE: &[u8] = b"LDCE\0\x01\0\x03\0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0\0";
+    for (bytes, harmless) in [(&[0][..], 0), (&[0], 252), (&[], 0), (HELLO, 1), (RESOURCE, 0)] {
+        for is_read in [true, false] {
+            let (mut ours, peer) = with_raw_peer();
+            let _deaf = send_lingering(&peer.socket, bytes, harmless);
+            must_not_block(move || {
+                let _ = is_read.then(|| ours.take_wakeups());
+                drop(ours);
+            });
+        }
+    }
+}
+
+#[test]
+fn descriptors_that_will_not_close_shut_their_own_channel_until_they_do() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, next_door) = (folder.path().join("channel"), folder.path().join("next"));
+    let [listener, neighbour] =
+        [&path, &next_door].map(|path| Listener::bind(path, 0o600).unwrap());
+    let deaf = send_lingering(&emulation::dial(&path).unwrap(), &[0], 0);
+    must_not_block(move || {
+        let refuse_one = |listener: &Listener, path| {
+            let _guest = emulation::dial(path).unwrap();
+            listener.accept().map(|guest| guest.unwrap().refuse())
+        };
+        let error = (0..100).find_map(|_| refuse_one(&listener, &path).err()).unwrap();
+        assert!(error.to_string().contains("will not close"), "{error}");
+        refuse_one(&neighbour, &next_door).unwrap();
+        drop(deaf);
+        while listener.accept().is_err() {
+            std::thread::yield_now();
+        }
+        // A guest that was never accepted can leave one too.
+        let _deaf = send_lingering(&emulation::dial(&path).unwrap(), &[0], 0);
+        drop(listener);
+    });
 }

@@ -12,6 +12,7 @@ use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketType};
 
 use super::Emulated;
+use super::closer::{Closer, Foreign};
 use super::socket::{FLAGS, Socket};
 use crate::OpenError;
 
@@ -35,10 +36,16 @@ pub fn dial(path: &Path) -> Result<OwnedFd, OpenError> {
     }
 }
 
+pub(crate) fn connect(path: &Path, memory_size: usize) -> Result<Emulated, OpenError> {
+    let (closer, failed) = (Closer::of_channel(path), |cause| OpenError::io(path, cause));
+    closer.check_room().map_err(failed)?;
+    Emulated::with_new_memory(Socket::new(closer.adopt(dial(path)?)), memory_size).map_err(failed)
+}
+
 /// The service's side of a channel. Dropping it removes the socket file.
 #[derive(Debug)]
 pub struct Listener {
-    socket: OwnedFd,
+    socket: Foreign,
     path: PathBuf,
     /// Device and inode of the file that we made.
     identity: (u64, u64),
@@ -68,6 +75,7 @@ impl Listener {
             _ => OpenError::io(path, cause),
         })?;
         let failed = |cause: io::Error| OpenError::io(path, cause);
+        let socket = Closer::of_channel(path).adopt(socket);
         let listener =
             Self { socket, path: path.into(), identity: identity(path).map_err(failed)? };
         // Nobody can connect before `listen`, so the mode that `bind` chose never matters.
@@ -78,8 +86,9 @@ impl Listener {
 
     /// The next guest that has connected, if any.
     pub fn accept(&self) -> io::Result<Option<Incoming>> {
+        self.socket.closer.check_room()?;
         match net::accept_with(&self.socket, FLAGS) {
-            Ok(socket) => Ok(Some(Incoming(socket))),
+            Ok(socket) => Ok(Some(Incoming(self.socket.closer.adopt(socket)))),
             Err(Errno::AGAIN) => Ok(None),
             Err(cause) => Err(cause.into()),
         }
@@ -102,12 +111,12 @@ impl Drop for Listener {
 
 /// A guest that has connected and awaits an answer.
 #[derive(Debug)]
-pub struct Incoming(OwnedFd);
+pub struct Incoming(Foreign);
 
 impl Incoming {
     /// Opens the channel, with `memory_size` bytes of real memory on our side.
     pub fn open(self, memory_size: usize) -> io::Result<Emulated> {
-        Emulated::on_socket(self.0, memory_size)
+        Emulated::with_new_memory(Socket::new(self.0), memory_size)
     }
 
     /// Tells the guest that the channel is busy.
@@ -118,7 +127,7 @@ impl Incoming {
 
 impl From<Incoming> for OwnedFd {
     fn from(incoming: Incoming) -> Self {
-        incoming.0
+        incoming.0.take_over()
     }
 }
 

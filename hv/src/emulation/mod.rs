@@ -5,6 +5,7 @@
 //! then runs in the caller's process, on those mappings. `docs/emulation.md` has the protocol.
 
 mod calls;
+mod closer;
 mod control;
 mod listener;
 mod pages;
@@ -16,7 +17,9 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{Ordering, fence};
 
+use closer::Foreign;
 use control::{Control, Field};
+pub(crate) use listener::connect;
 pub use listener::{Incoming, Listener, dial};
 use pages::MapIns;
 use queues::{RxQueue, TxQueue};
@@ -69,7 +72,7 @@ struct Connection {
     /// The state of the peer's receive queue when we last reported on it. `None` forces a reset.
     reported_rx_state: Option<u64>,
     sleeps: u64,
-    unclaimed: VecDeque<(u64, OwnedFd)>,
+    unclaimed: VecDeque<(u64, Foreign)>,
 }
 
 #[derive(Debug)]
@@ -85,8 +88,12 @@ struct Peer {
 impl Emulated {
     /// An end with `memory_size` bytes of new memory, on a connected socket.
     pub fn on_socket(socket: OwnedFd, memory_size: usize) -> io::Result<Self> {
+        Self::with_new_memory(Socket::unnamed(socket), memory_size)
+    }
+
+    fn with_new_memory(socket: Socket, memory_size: usize) -> io::Result<Self> {
         let (region, memfd) = SharedRegion::sealed(memory_size.next_multiple_of(PAGE_SIZE))?;
-        Self::with_memory(socket, RealMemory::new(MEMORY_BASE, region), memfd.as_fd())
+        Self::greet(socket, RealMemory::new(MEMORY_BASE, region), memfd.as_fd())
     }
 
     /// An end whose real memory is the caller's: `memory` is a mapping of the sealed `memfd`.
@@ -95,6 +102,10 @@ impl Emulated {
         memory: RealMemory,
         memfd: BorrowedFd<'_>,
     ) -> io::Result<Self> {
+        Self::greet(Socket::unnamed(socket), memory, memfd)
+    }
+
+    fn greet(socket: Socket, memory: RealMemory, memfd: BorrowedFd<'_>) -> io::Result<Self> {
         check_memory(memory.base(), memory.region().len() as u64).map_err(io::Error::other)?;
         let (connection, control_fd) = Connection::new(socket)?;
         connection.socket.send_hello(&memory, memfd, control_fd.as_fd())?;
@@ -106,7 +117,8 @@ impl Emulated {
     /// Moves to a new socket and keeps the queues and the map table, as a domain does while its
     /// peer reboots. `memfd` is the one given to [`with_memory`](Self::with_memory).
     pub fn reconnect(&mut self, socket: OwnedFd, memfd: BorrowedFd<'_>) -> io::Result<()> {
-        let (mut connection, control_fd) = Connection::new(socket)?;
+        let (mut connection, control_fd) =
+            Connection::new(self.connection.socket.successor(socket)?)?;
         // A caller that has not seen the old peer go down must see a reset.
         connection.reported_rx_state =
             self.connection.reported_rx_state.filter(|state| *state == 0);
@@ -136,9 +148,9 @@ fn check_memory(base: u64, size: u64) -> Result<(), &'static str> {
 }
 
 impl Connection {
-    fn new(socket: OwnedFd) -> io::Result<(Self, OwnedFd)> {
+    fn new(socket: Socket) -> io::Result<(Self, OwnedFd)> {
         let (control, control_fd) = Control::new()?;
-        let (socket, unclaimed) = (Socket::new(socket), VecDeque::new());
+
         Ok((
             Self {
                 socket,
@@ -147,7 +159,7 @@ impl Connection {
                 hangup: None,
                 reported_rx_state: Some(0),
                 sleeps: 0,
-                unclaimed,
+                unclaimed: VecDeque::new(),
             },
             control_fd,
         ))
@@ -207,7 +219,7 @@ impl Connection {
 }
 
 impl Peer {
-    fn map(base: u64, size: u64, memory: &OwnedFd, control: &OwnedFd) -> io::Result<Self> {
+    fn map(base: u64, size: u64, memory: &Foreign, control: &Foreign) -> io::Result<Self> {
         check_memory(base, size).map_err(io::Error::other)?;
         let region =
             SharedRegion::map_sealed(memory.as_fd(), size.try_into().map_err(io::Error::other)?)?;
@@ -279,6 +291,6 @@ impl Endpoint for Emulated {
         self.take_wakeups().ok()?;
         let unclaimed = &mut self.connection.unclaimed;
         let position = unclaimed.iter().position(|(lent, _)| *lent == name)?;
-        unclaimed.remove(position).map(|(_, resource)| resource)
+        unclaimed.remove(position).map(|(_, resource)| resource.take_over())
     }
 }

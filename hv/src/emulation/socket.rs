@@ -12,6 +12,7 @@ use rustix::net::{
 use zerocopy::big_endian::{U16, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
+use super::closer::{Closer, Foreign};
 use crate::{Hangup, RealMemory};
 
 const MAGIC: [u8; 4] = *b"LDCE";
@@ -22,7 +23,8 @@ const RESOURCE: u16 = 3;
 
 pub(super) const FLAGS: SocketFlags = SocketFlags::CLOEXEC.union(SocketFlags::NONBLOCK);
 const SEND_FLAGS: SendFlags = SendFlags::DONTWAIT.union(SendFlags::NOSIGNAL);
-const ANCILLARY_SIZE: usize = rustix::cmsg_space!(ScmRights(2));
+/// The most that a message can hold. The kernel would close on our thread any that did not fit.
+const ANCILLARY_SIZE: usize = rustix::cmsg_space!(ScmRights(253));
 
 /// Every message but a wake-up, which is one byte.
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -43,12 +45,12 @@ pub(super) enum Received {
     Hello {
         base: u64,
         size: u64,
-        memory: OwnedFd,
-        control: OwnedFd,
+        memory: Foreign,
+        control: Foreign,
     },
     Resource {
         name: u64,
-        resource: OwnedFd,
+        resource: Foreign,
     },
 }
 
@@ -57,11 +59,21 @@ pub(super) fn pair() -> io::Result<(OwnedFd, OwnedFd)> {
 }
 
 #[derive(Debug)]
-pub(super) struct Socket(OwnedFd);
+pub(super) struct Socket(Foreign);
 
 impl Socket {
-    pub(super) fn new(socket: OwnedFd) -> Self {
+    pub(super) fn new(socket: Foreign) -> Self {
         Self(socket)
+    }
+
+    /// A socket that has no path, and so no earlier connections.
+    pub(super) fn unnamed(socket: OwnedFd) -> Self {
+        Self(Closer::default().adopt(socket))
+    }
+
+    /// The next connection of the same channel.
+    pub(super) fn successor(&self, socket: OwnedFd) -> io::Result<Self> {
+        self.0.closer.check_room().map(|()| Self(self.0.closer.adopt(socket)))
     }
 
     pub(super) fn send_hello(
@@ -124,14 +136,24 @@ impl Socket {
         let mut fds = Vec::new();
         for item in ancillary.drain() {
             if let RecvAncillaryMessage::ScmRights(rights) = item {
-                fds.extend(rights);
+                fds.extend(rights.map(|fd| self.0.closer.adopt(fd)));
             }
+        }
+        if !fds.is_empty() {
+            self.0.closer.check_room().map_err(|why| Hangup::BadSetup(why.to_string()))?;
         }
         match len {
             0 => Err(Hangup::Closed),
             1 => Ok(Received::WakeUp),
             _ => message.interpret(len, fds),
         }
+    }
+}
+
+impl Drop for Socket {
+    /// The peer must not wait for the closing.
+    fn drop(&mut self) {
+        self.shut_down();
     }
 }
 
@@ -142,7 +164,7 @@ impl AsFd for Socket {
 }
 
 impl Message {
-    fn interpret(&self, len: usize, fds: Vec<OwnedFd>) -> Result<Received, Hangup> {
+    fn interpret(&self, len: usize, fds: Vec<Foreign>) -> Result<Received, Hangup> {
         if len < size_of::<Self>() || self.magic != MAGIC {
             return Err(Hangup::BadSetup("the peer does not speak the LDC emulation".into()));
         }
