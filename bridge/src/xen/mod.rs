@@ -37,7 +37,7 @@ mod memory;
 mod nodes;
 mod ring;
 mod status;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod tests;
 mod threads;
 mod toolstack;
@@ -48,3 +48,6 @@ pub use address::Address;
 pub use backend::{Backend, Config, Monitor};
 pub use status::{Connection, Counters, DeviceStatus, State};
 pub use toolstack::{Attachment, Toolstack};
+
+#[cfg(fuzzing)]
+pub use tests::fuzzing;

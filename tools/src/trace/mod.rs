@@ -6,6 +6,8 @@
 mod capture;
 mod check;
 mod describe;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod input;
 mod protocol;
 

@@ -203,3 +203,22 @@ impl Client {
         }
     }
 }
+
+#[cfg(fuzzing)]
+impl Client {
+    /// Connects to a server on this thread, which `serve` plays between polls until it says false.
+    pub fn connect_in_turns(
+        channel: &Path,
+        options: &ClientOptions,
+        mut serve: impl FnMut() -> bool,
+    ) -> Option<Self> {
+        use ldoms_vio::reactor::Task;
+
+        let (mut reactor, mut engine) = (Reactor::new().ok()?, Engine::new(channel, options));
+        while engine.info.is_none() {
+            reactor.step(|cx| engine.poll(cx)).ok()?;
+            serve().then_some(())?;
+        }
+        Some(Self { reactor, engine })
+    }
+}

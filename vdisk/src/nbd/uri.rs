@@ -125,6 +125,14 @@ fn encode(bytes: &[u8]) -> String {
     bytes.iter().map(spell).collect()
 }
 
+#[cfg(fuzzing)]
+impl Uri {
+    /// Parses without connecting, which is otherwise the only way in.
+    pub fn parse_only(text: &[u8]) -> io::Result<Self> {
+        Self::parse(text)
+    }
+}
+
 impl fmt::Display for Uri {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let export = encode(self.export.as_bytes());

@@ -184,3 +184,23 @@ fn queue(bus: &mut Bus, prefix: &str, pages: u32) -> Outcome<(Vec<u32>, Port)> {
     };
     Ok((grants, bus.required(&format!("{prefix}event-channel"))?))
 }
+
+#[cfg(fuzzing)]
+impl Server {
+    /// A server as the state machine leaves it for a frontend that has connected.
+    pub(super) fn negotiated(
+        bell: &super::threads::Doorbell,
+        volume: Volume,
+        wide: bool,
+        write_cache: bool,
+    ) -> Self {
+        let (mut server, discard) = (Self::new(bell), volume.disk.properties().discard);
+        server.install(volume);
+        server.greet(Terms {
+            abi: if wide { Abi::Wide } else { Abi::X86_32 },
+            discard,
+            write_cache,
+        });
+        server
+    }
+}

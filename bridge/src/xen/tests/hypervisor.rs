@@ -157,6 +157,9 @@ impl Grants for Guest {
     #[allow(unsafe_code)]
     fn map(&mut self, grants: &[u32]) -> io::Result<SharedRegion> {
         grants.iter().try_for_each(|&page| self.check(page, true))?;
+        if grants.windows(2).any(|pair| pair[0] + 1 != pair[1]) {
+            return Err(io::Error::other("the played Xen maps only consecutive pages"));
+        }
         self.tables().mapped.extend(grants);
         let (pages, owner) = (self.pages(grants), Mapping(self.clone(), grants.to_vec()));
         // SAFETY: the owner holds the guest's memory.

@@ -1,11 +1,21 @@
 //! The whole backend, between a played Xen and played frontends.
 
+// The fuzzer needs only some of what the tests share.
+#![cfg_attr(not(test), allow(dead_code, unused_imports))]
+
+#[cfg(test)]
 mod block;
 mod frontend;
+#[cfg(fuzzing)]
+pub mod fuzzing;
+#[cfg(test)]
 mod hostile;
 mod hypervisor;
+#[cfg(test)]
 pub(super) mod layout;
+#[cfg(test)]
 mod lifecycle;
+#[cfg(test)]
 mod scsi;
 mod xenstore;
 

@@ -35,7 +35,8 @@ struct State {
     running: BTreeSet<String>,
     /// The connection's number, the path and the token.
     watches: BTreeSet<(usize, String, String)>,
-    connections: Vec<(UnixStream, mpsc::Sender<Vec<u8>>)>,
+    /// Each with the frames for its writer, and the signal that it has come to an empty one.
+    connections: Vec<(UnixStream, mpsc::Sender<Vec<u8>>, mpsc::Receiver<()>)>,
 }
 
 impl State {
@@ -140,9 +141,14 @@ impl Daemon {
         let (theirs, ours) = UnixStream::pair().unwrap();
         let (sender, frames) = mpsc::channel::<Vec<u8>>();
         let (mut writer, mut state) = (ours.try_clone().unwrap(), self.state());
-        state.connections.push((ours.try_clone().unwrap(), sender));
+        let (caught_up, signal) = mpsc::channel();
+        state.connections.push((ours.try_clone().unwrap(), sender, signal));
         let (daemon, number) = (self.clone(), state.connections.len() - 1);
-        std::thread::spawn(move || frames.iter().try_for_each(|frame| writer.write_all(&frame)));
+        std::thread::spawn(move || {
+            let mut frames =
+                frames.iter().filter(|frame| !frame.is_empty() || caught_up.send(()).is_err());
+            frames.try_for_each(|frame| writer.write_all(&frame))
+        });
         std::thread::spawn(move || daemon.serve(ours, Client { number, transaction: None }));
         Xenstore::on(theirs.into())
     }
@@ -198,8 +204,19 @@ impl Daemon {
         }
     }
 
+    /// Waits until every event so far is in its client's socket.
+    #[cfg(fuzzing)]
+    pub(super) fn deliver_events(&self) {
+        for (_, frames, caught_up) in &self.state().connections {
+            let _ = frames.send(Vec::new()).map(|()| caught_up.recv());
+        }
+    }
+
     pub(super) fn hang_up(&self) {
-        self.state().connections.iter().for_each(|(stream, _)| _ = stream.shutdown(Shutdown::Both));
+        self.state()
+            .connections
+            .iter()
+            .for_each(|(stream, ..)| _ = stream.shutdown(Shutdown::Both));
     }
 
     #[track_caller]

@@ -75,7 +75,7 @@ impl Server {
     }
 
     /// Adds a unit whose write cache starts as `default`, and is `write_cache` now.
-    pub(super) fn add(
+    pub(in crate::xen) fn add(
         &mut self,
         address: UnitAddress,
         volume: Volume,
