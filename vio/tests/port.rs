@@ -3,11 +3,11 @@
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use ldoms_ldc::{Role, trace};
+use ldoms_ldc::{Cookie, Memory, Role, trace};
 use ldoms_vio::mock::eventually;
 use ldoms_vio::reactor::Reactor;
-use ldoms_vio::wire::{Body, DeviceClass, Version};
-use ldoms_vio::{Config, Device, Event, Port};
+use ldoms_vio::wire::{Body, DeviceClass, RingOptions, RingRegistration, Version};
+use ldoms_vio::{Config, Device, Event, Port, Refusal};
 
 struct Plain;
 
@@ -72,6 +72,61 @@ fn a_dialling_port_moves_among_its_paths() {
         run_until(reactor, &mut [&mut guest, &mut server(&path)], "ready");
         assert_eq!(guest.path(), path);
     }
+}
+
+/// The idents of the rings that one end knows.
+#[derive(Default)]
+struct Rings(Vec<u64>);
+
+impl Device for Rings {
+    fn ring_registered(&mut self, ident: u64) {
+        self.0.push(ident);
+    }
+
+    fn import_ring(&mut self, ident: u64, _: &RingRegistration, _: &Memory) -> Result<(), Refusal> {
+        self.0.push(ident);
+        Ok(())
+    }
+
+    fn ring_unregistered(&mut self, ident: u64) {
+        self.0.retain(|known| *known != ident);
+    }
+}
+
+#[test]
+fn rings_come_and_go_after_the_handshake() {
+    let (folder, reactor) = (tempfile::tempdir().unwrap(), &mut Reactor::new().unwrap());
+    let path = folder.path().join("s");
+    let (mut server, mut guest) = (server(&path), client(&path));
+    run_until(reactor, &mut [&mut guest, &mut server], "ready");
+    let mut rings = [Rings::default(), Rings::default()];
+    let mut run_until_known = |mut ports: [&mut Port; 2], counts: [usize; 2]| {
+        eventually(|| {
+            for (port, rings) in ports.iter_mut().zip(&mut rings) {
+                reactor
+                    .step(|cx| (port.next(cx, rings, &mut Vec::new()).is_some(), port.flush(cx)))
+                    .unwrap();
+            }
+            let known = rings.each_ref().map(|rings| rings.0.clone());
+            (known.each_ref().map(Vec::len) == counts).then_some(known)
+        })
+    };
+
+    for address in [0, 8192] {
+        let (options, cookies) = (RingOptions::TX, vec![Cookie::new(address, 256)]);
+        guest.register_ring(RingRegistration {
+            count: 4,
+            descriptor_size: 64,
+            options,
+            cookies,
+            data_area: None,
+        });
+    }
+    let [ours, theirs] = run_until_known([&mut guest, &mut server], [2, 2]);
+    assert!(ours == theirs && ours[0] != ours[1], "{ours:?} {theirs:?}");
+    guest.unregister_ring(ours[0]);
+    let [_, theirs] = run_until_known([&mut guest, &mut server], [2, 1]);
+    assert_eq!(theirs, [ours[1]]);
 }
 
 /// Notes, in words, what happens at the answering end of one channel.

@@ -18,7 +18,7 @@ const SAMPLE: u64 = 256;
 /// Frames that stay away for this long have been dropped.
 const GIVE_UP: Duration = Duration::from_millis(500);
 
-/// The result of [`bench`], with both directions summed.
+/// The result of [`bench()`], with both directions summed.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct BenchReport {

@@ -1,25 +1,7 @@
 //! Any disk as an NBD export, for QEMU and its tools, libnbd and the kernel's client.
 //!
-//! It speaks the fixed newstyle handshake and simple replies, without TLS.
-//!
-//! ```
-//! use ldoms_bridge::nbd::{Listener, Server};
-//! use ldoms_vdisk::{BlockingDisk, Disk, Options};
-//! use ldoms_vio::reactor::Stop;
-//!
-//! let (folder, options, stop) = (tempfile::tempdir()?, Options::default(), Stop::new()?);
-//! let listener = Listener::unix(&folder.path().join("nbd"), 0o600)?;
-//! let server = Server::new(listener, Disk::memory(1 << 20, &options)?, None)?;
-//! let (uri, stopper) = (server.uri(), stop.clone());
-//! let thread = std::thread::spawn(move || server.run(&stop));
-//!
-//! let mut disk = BlockingDisk::new(Disk::open(uri, &options)?)?;
-//! disk.write(512, &[7; 512])?;
-//! assert_eq!(disk.read(512, 512)?, [7; 512]);
-//! stopper.request();
-//! thread.join().unwrap()?;
-//! # Ok::<(), Box<dyn std::error::Error>>(())
-//! ```
+//! It speaks the fixed newstyle handshake and simple replies, without TLS. The
+//! [crate's example](crate) uses it.
 
 mod connection;
 mod listener;
