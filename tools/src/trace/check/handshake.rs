@@ -176,7 +176,7 @@ impl Handshake {
 
     fn ask(&mut self, phase: Phase, is_one_sided: bool, report: &mut Report<'_>) {
         if self.is_whole && !self.is_symmetric && report.from == Side::Server {
-            let what = format_args!(
+            let what = format!(
                 "sent its own {}; the specification allows that, but Solaris's disk client fails on it",
                 phase.name()
             );
