@@ -231,6 +231,27 @@ fn units_come_and_go_while_the_first_is_served_and_the_host_goes_with_the_last()
 }
 
 #[test]
+fn what_is_synchronized_or_forced_survives_a_power_cut() {
+    const FUA: u8 = 8;
+    let world = World::new();
+    let (mut front, medium) = ScsiFront::start(&world);
+    let page = front.guest.grant(&[1; 4096])[0];
+    let write = |block| command(0, &transfer(0x2a, block, 1), OUT, &[(page, 0, 512)]);
+    let left_by_a_power_cut = || {
+        medium.cut_power();
+        [0, 1, 2, 3].map(|block| medium.contents(block * 512, 512) == [1; 512])
+    };
+    for request in [write(0), command(0, &transfer(0x35, 0, 0), NONE, &[]), write(1)] {
+        assert_eq!(front.call(&request), GOOD);
+    }
+    assert_eq!(left_by_a_power_cut(), [true, false, false, false]);
+    for request in [patched(write(2), &[(5, FUA)]), write(3)] {
+        assert_eq!(front.call(&request), GOOD);
+    }
+    assert_eq!(left_by_a_power_cut(), [true, false, true, false]);
+}
+
+#[test]
 fn a_write_cache_that_the_guest_turned_off_stays_off_after_a_restart() {
     let mut world = World::new();
     let (mut front, medium) = ScsiFront::start(&world);
