@@ -43,7 +43,7 @@ case_vdisks() {
   for path in $paths; do
     step "ext4 on a vDisk, by $path"
     new_image 64M
-    serve_vdisk
+    serve_vdisk $image
     file_system_on ldc:/run/channel "$path"
     end_vdisk
   done
@@ -80,6 +80,60 @@ case_durability() {
     expect "the syncs of a FUA write" $((syncs - $(statistic ublkb0 16) + flushes)) 1
     remove
   done
+}
+
+# The store is a loop device, whose page cache is the volatile one. A power cut would leave only
+# what has reached the image beneath it. This prints the words that begin the first three blocks.
+left_by_a_power_cut() {
+  for at in 0 1024 2048; do dd if=$image bs=4 skip=$at count=1; done | tr '\0' -
+}
+
+# write_word BLOCK WORD: pads it to a block, and sends no flush.
+write_word() { printf %s "$2" | dd of=$device bs=4k seek="$1" oflag=direct conv=sync; }
+
+# cut_power_under STORE OPTION...
+cut_power_under() {
+  local flushes
+  serve add "$@"
+  write_word 0 SYNC
+  expect "what a plain write leaves" "$(left_by_a_power_cut)" ------------
+  dd if=/dev/null of=$device conv=fsync
+  expect "what a flush leaves" "$(left_by_a_power_cut)" SYNC--------
+
+  # The kernel follows a synchronous FUA write with a flush, which would hide a fault.
+  flushes=$(statistic ublkb0 16)
+  fio --name=fua --filename=$device --thread --ioengine=io_uring --direct=1 --sync=dsync --rw=write \
+    --offset=4k --size=4k --buffer_pattern='"FUA!"' --disk_util=0 --clocksource=clock_gettime \
+    >fio.log 2>&1 || fail "fio: $(cat fio.log)"
+  expect "the count of flushes" "$(statistic ublkb0 16)" "$flushes"
+  write_word 2 LOST
+  expect "what the device reads" "$(dd if=$device bs=4k skip=2 count=1 iflag=direct | tr -d '\0')" LOST
+  expect "what a FUA write leaves" "$(left_by_a_power_cut)" SYNCFUA!----
+  remove
+}
+
+case_power_cut() {
+  local interval store=/dev/loop0
+  # Only a sync may write the cache back: not its age, nor a new device's tiny share of dirty pages.
+  interval=$(sysctl -n vm.dirty_writeback_centisecs)
+  sysctl -qw vm.dirty_writeback_centisecs=0
+  sync
+  new_image 8M
+  losetup $store $image
+  echo 50 >/sys/block/loop0/bdi/min_ratio
+  for path in $paths vdisk; do
+    step "a power cut, by $path"
+    dd if=/dev/zero of=$store bs=4k count=3 conv=fsync
+    if [ "$path" = vdisk ]; then
+      serve_vdisk $store --cache writeback
+      cut_power_under ldc:/run/channel
+      end_vdisk
+    else
+      cut_power_under $store --data-path "$path"
+    fi
+  done
+  losetup -d $store
+  sysctl -qw vm.dirty_writeback_centisecs="$interval"
 }
 
 case_large_ranges() {
@@ -147,7 +201,7 @@ case_deaths() {
 
 case_deaths_on_a_vdisk() {
   new_image 32M
-  serve_vdisk
+  serve_vdisk $image
   survive_deaths ldc:/run/channel --queues 2
   end_vdisk
 }

@@ -49,8 +49,9 @@ serve() {
 # Since Linux 6.19 the partition table is read in the background. Opening waits for the end of that.
 is_scanned() { [ "$(statistic ublkb0 1)" -gt 0 ] && true <$device; }
 
+# serve_vdisk STORE OPTION...
 serve_vdisk() {
-  vds --listen /run/channel $image 2>vds.log &
+  vds --listen /run/channel "$@" 2>vds.log &
   vds=$!
   wait_until test -S /run/channel
 }
