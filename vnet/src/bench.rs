@@ -17,6 +17,8 @@ const NUMBER_LEN: usize = size_of::<u64>();
 const SAMPLE: u64 = 256;
 /// Frames that stay away for this long have been dropped.
 const GIVE_UP: Duration = Duration::from_millis(500);
+/// A switch on a busy machine may not have run at all yet, which is no fault of its ports.
+const FIRST_FRAME_PATIENCE: Duration = Duration::from_secs(5);
 
 /// The result of [`bench()`], with both directions summed.
 #[derive(Debug, Clone, Copy)]
@@ -69,6 +71,9 @@ pub fn bench(
     let start = Instant::now();
     driver.run_until(Some(start + duration), |_| false)?;
     driver.face_mut().sending = false;
+    driver.run_until(Some(start + FIRST_FRAME_PATIENCE), |pair| {
+        pair.flows.iter().flatten().any(|flow| flow.received > 0)
+    })?;
     driver.run_until(None, |pair| pair.flows.iter().flatten().all(|flow| flow.in_flight() == 0))?;
 
     let flows = || driver.face().flows.iter().flatten();
