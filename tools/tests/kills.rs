@@ -47,7 +47,9 @@ fn write_until_killed() {
 }
 
 fn start_writer(folder: &Folder, life: u64) -> Running {
-    let mut command = Command::new(std::env::current_exe().unwrap());
+    // Under QEMU, `current_exe` is a file that the host cannot run, and this is its launcher.
+    let program = std::path::absolute(std::env::args_os().next().unwrap()).unwrap();
+    let mut command = Command::new(program);
     command.args(["--ignored", "--nocapture"]).env("LDOMS_WRITER", life.to_string());
     Running::new(command.current_dir(&folder.0).stdin(Stdio::null()))
 }

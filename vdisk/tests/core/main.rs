@@ -35,5 +35,7 @@ fn blocking(disk: Disk) -> BlockingDisk {
 
 /// Bytes that are never zero and do not repeat with any power of two.
 fn pattern(seed: usize, len: usize) -> Vec<u8> {
-    (seed..seed + len).map(|i| (i % 251) as u8 + 1).collect()
+    // Under QEMU, making megabytes one byte at a time outlasts a store's timeout.
+    let period: Vec<u8> = (1..=251).collect();
+    period.repeat(len / 251 + 2)[seed % 251..][..len].to_vec()
 }

@@ -101,6 +101,10 @@ fn zeroing_leaves_the_neighbours(disk: &mut BlockingDisk, block: usize) {
 #[test]
 fn memory() {
     suite(blocking(Disk::memory(SIZE, &options(|_| ())).unwrap()));
+}
+
+#[test]
+fn memory_far_larger_than_the_machines() {
     suite(blocking(Disk::memory(3 << 40, &options(|o| o.block_size = Some(4096))).unwrap()));
 }
 

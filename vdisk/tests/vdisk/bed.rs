@@ -72,5 +72,6 @@ pub(crate) fn held(mock: &Mock, count: usize) -> Vec<Seen> {
 
 /// Bytes in which no two nearby blocks are alike.
 pub(crate) fn pattern(seed: u8, len: usize) -> Vec<u8> {
-    (0..len).map(|at| (at % 251) as u8 ^ seed).collect()
+    let period: Vec<u8> = (0..251).map(|byte| byte ^ seed).collect();
+    period.repeat(len.div_ceil(251))[..len].to_vec()
 }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::mpsc;
 use std::thread::JoinHandle;
@@ -32,7 +33,10 @@ pub(crate) fn protocol(minor: u16) -> Protocol {
 pub(crate) fn frame(to: MacAddress, from: MacAddress, len: usize, seed: usize) -> Vec<u8> {
     let mut frame = [&to.octets()[..], &from.octets(), &[0x88, 0xb5]].concat();
     frame.extend((seed as u32).to_be_bytes());
-    frame.extend((frame.len()..len).map(|index| ((index + seed) % 251) as u8 + 1));
+    // Copied, since making each byte takes minutes under QEMU.
+    static PERIOD: LazyLock<Vec<u8>> = LazyLock::new(|| (1..=251).collect());
+    let filler = PERIOD.repeat(len / 251 + 2);
+    frame.extend_from_slice(&filler[seed % 251..][frame.len().min(len)..len]);
     frame
 }
 
