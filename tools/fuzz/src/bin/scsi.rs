@@ -70,6 +70,16 @@ fn seeds() -> Vec<Vec<u8>> {
             .chunks(2)
             .map(move |pair| script(&[0, shape], &[READ, pair[0], pair[1]].map(command)))
     };
+    // Both initiators register. The first reserves; then it releases or clears, or is preempted.
+    let reservation = |(initiator, action, key, other_key): (u8, u8, u64, u64)| {
+        let (cdb, list) =
+            (format!("5f {action:02x}05 0000 00000018 00"), format!("{key:016x} {other_key:016x}"));
+        [&[initiator], &command((&cdb, &list))[1..]].concat()
+    };
+    let rivalries = [(0, 2, 1, 0), (0, 3, 1, 0), (1, 4, 2, 1)].map(|last| {
+        let steps = [(0, 0, 0, 1), (1, 0, 0, 2), (0, 1, 1, 0), last].map(reservation);
+        script(&[], &[&[command(READ)], &steps[..], &[command(READ)]].concat())
+    });
     // A disk, and a CD.
-    [0, 0x18].into_iter().flat_map(seeds).collect()
+    [0, 0x18].into_iter().flat_map(seeds).chain(rivalries).collect()
 }

@@ -4,7 +4,7 @@
 
 use ldoms_fuzz::commands::COMMANDS;
 use ldoms_fuzz::{Medium, Peer, fresh_path, script, settle, step, steps};
-use ldoms_vdisk::label::SunLabel;
+use ldoms_vdisk::label::{Gpt, GptPartition, Guid, SunLabel};
 use ldoms_vdisk::{ExportOptions, Service};
 use ldoms_vio::mock::hex;
 use ldoms_vio::reactor::{Activity, Reactor, Task};
@@ -81,6 +81,21 @@ fn request(mode: u8, operation: u8, slice: u8, len: usize, payload: &[u8]) -> Ve
     steps
 }
 
+/// The start of a disk with a GPT, without the zeros that follow its one entry.
+fn gpt() -> Vec<u8> {
+    let (mut gpt, kind, name) = (Gpt::new(Guid(1), 512), Guid::SOLARIS_RESERVED, String::new());
+    gpt.partitions.push(GptPartition {
+        index: 2,
+        kind,
+        guid: Guid(2),
+        start: 40,
+        blocks: 8,
+        attributes: 0,
+        name,
+    });
+    gpt.to_runs(512, 512).unwrap()[0].1[..2 * 512 + 3 * 128].to_vec()
+}
+
 fn seeds() -> Vec<Vec<u8>> {
     let label = SunLabel::default_for(512, 512).to_bytes();
     let efi = hex("0000000000000001 0000000000000200");
@@ -89,10 +104,10 @@ fn seeds() -> Vec<Vec<u8>> {
         (5, 8, hex("00000001")),
         (7, 336, [vec![0; 8], hex("0200 0008")].concat()),
         (9, 24, hex("0002 0000 0000 0001 00c8")),
-        (11, 144, hex("0000 0000 00000080")),
         (12, 528, efi.clone()),
         (13, 528, efi),
         (16, 8, hex("0000000000000001")),
+        (2, 34 * 512, gpt()),
     ];
     requests.extend(
         [(3, 0), (4, 8), (6, 336), (8, 24), (14, 0), (15, 8), (17, 16)]
@@ -112,6 +127,7 @@ fn seeds() -> Vec<Vec<u8>> {
             request(mode, 1, 0xff - slice * 0xff, 1024, &[]),
             request(mode, *operation, 0xff, *len, payload),
             request(mode, 1, 2, 512, &[]),
+            request(mode, 11, 0, 144, &hex("0000 0000 00000080")),
         ];
         script(&[slice, 0, number >> 1], &steps.concat())
     };
