@@ -90,11 +90,11 @@ impl fmt::Display for Guid {
 
 /// A checked header, from block 1 or the last block. It says where to find the table.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct GptHeader(Header);
+pub(crate) struct GptHeader(Header);
 
 impl GptHeader {
     /// Reads the header at the start of `block`.
-    pub fn parse(block: &[u8]) -> Result<Self, LabelError> {
+    pub(crate) fn parse(block: &[u8]) -> Result<Self, LabelError> {
         let (header, _) = Header::read_from_prefix(block).map_err(|_| LabelError::Absent)?;
         if header.signature != SIGNATURE {
             return Err(LabelError::Absent);
@@ -114,17 +114,17 @@ impl GptHeader {
     }
 
     /// The block at which the table starts. It may lie outside the disk.
-    pub fn table_block(&self) -> u64 {
+    pub(crate) fn table_block(&self) -> u64 {
         self.0.table_block.get()
     }
 
     /// The table's length in bytes: at most 1 MiB, and perhaps not whole blocks.
-    pub fn table_len(&self) -> usize {
+    pub(crate) fn table_len(&self) -> usize {
         self.0.entry_len.get() as usize * self.0.entry_count.get() as usize
     }
 
     /// Reads the table at the start of `bytes`. Its partitions may overlap or leave the disk.
-    pub fn parse_table(&self, bytes: &[u8]) -> Result<Gpt, LabelError> {
+    pub(crate) fn parse_table(&self, bytes: &[u8]) -> Result<Gpt, LabelError> {
         let table = bytes.get(..self.table_len()).ok_or(LabelError::Invalid("the table is cut"))?;
         if self.0.table_crc != crc32fast::hash(table) {
             return Err(LabelError::Checksum);

@@ -14,12 +14,17 @@
 
 mod devid;
 mod gpt;
+#[cfg_attr(not(fuzzing), expect(unreachable_pub))]
 mod slice;
 mod sun;
 
 pub use devid::DeviceId;
-pub use gpt::{Gpt, GptHeader, GptPartition, Guid};
+use gpt::GptHeader;
+pub use gpt::{Gpt, GptPartition, Guid};
+#[cfg(fuzzing)]
 pub use slice::{Extent, SliceDisk};
+#[cfg(not(fuzzing))]
+pub(crate) use slice::{Extent, SliceDisk};
 pub use sun::{Geometry, SunLabel, SunPartition, Vtoc};
 
 /// The label of a disk.

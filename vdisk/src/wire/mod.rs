@@ -8,10 +8,8 @@ use std::fmt;
 
 use ldoms_ldc::Cookie;
 use ldoms_vio::wire::{Attributes, Version};
-pub use payload::{
-    Capacity, EfiHeader, ScsiHeader, claim_from, claim_to, device_id_from, device_id_to,
-    geometry_from, geometry_to, vtoc_from, vtoc_to,
-};
+pub use payload::{Capacity, EfiHeader, ScsiHeader, device_id_from, geometry_from, vtoc_from};
+pub(crate) use payload::{claim_from, claim_to, device_id_to, geometry_to, vtoc_to};
 use zerocopy::big_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 

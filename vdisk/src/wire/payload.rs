@@ -30,7 +30,7 @@ pub fn geometry_from(bytes: &[u8]) -> Option<Geometry> {
 }
 
 /// That payload, without the two bytes of padding that Solaris wants after it.
-pub fn geometry_to(geometry: &Geometry) -> [u8; 22] {
+pub(crate) fn geometry_to(geometry: &Geometry) -> [u8; 22] {
     let Geometry { ncyl, acyl, bcyl, nhead, nsect, intrlv, apc, rpm, pcyl, .. } = *geometry;
     let (write, read) = (geometry.write_reinstruct, geometry.read_reinstruct);
     let fields = [ncyl, acyl, bcyl, nhead, nsect, intrlv, apc, rpm, pcyl, write, read];
@@ -74,7 +74,7 @@ pub fn vtoc_from(bytes: &[u8]) -> Option<(Vtoc, u16)> {
 }
 
 /// That payload.
-pub fn vtoc_to(vtoc: &Vtoc, sector_size: u16) -> [u8; 336] {
+pub(crate) fn vtoc_to(vtoc: &Vtoc, sector_size: u16) -> [u8; 336] {
     let mut layout = VtocLayout::new_zeroed();
     (layout.volume, layout.sector_size) = (vtoc.volume, sector_size.into());
     layout.partition_count = 8.into();
@@ -98,18 +98,18 @@ pub fn device_id_from(bytes: &[u8]) -> Option<DeviceId> {
 }
 
 /// That payload, whole. Cut it to the client's buffer: the length in it tells what is missing.
-pub fn device_id_to(id: &DeviceId) -> Vec<u8> {
+pub(crate) fn device_id_to(id: &DeviceId) -> Vec<u8> {
     [&[0, 0][..], &id.kind.to_be_bytes(), &(id.bytes.len() as u32).to_be_bytes(), &id.bytes]
         .concat()
 }
 
 /// Reads SET_ACCESS's flags, unless they are 0 or invalid: EXCLUSIVE is 1, PREEMPT 2, PRESERVE 4.
-pub fn claim_from(flags: u64) -> Option<Claim> {
+pub(crate) fn claim_from(flags: u64) -> Option<Claim> {
     Claim::from_bits((flags >> 1).try_into().ok()?).filter(|_| flags & 1 == 1)
 }
 
 /// Those flags.
-pub fn claim_to(claim: Claim) -> u64 {
+pub(crate) fn claim_to(claim: Claim) -> u64 {
     u64::from(claim.bits()) << 1 | 1
 }
 
