@@ -40,7 +40,8 @@ on_exit umount "$work/memory"
 cp image memory/image
 
 compare "4 KiB cached reads, depth 32" IOPS vds "vdisk image read 4096 32" \
-  "$qemu" "storage_daemon image read 4096 32" 2.0
+  "$qemu" "storage_daemon image read 4096 32" 2.0 \
+  "fio on the file" "fio_itself image read 4096 1 --ioengine psync" null
 compare "4 KiB cached reads, depth 1" IOPS vds "vdisk image read 4096 1" \
   "$qemu" "storage_daemon image read 4096 1" 1.5
 compare "128 KiB cached reads, depth 8" IOPS vds "vdisk image read 131072 8" \
