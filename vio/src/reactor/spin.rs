@@ -2,7 +2,7 @@
 //!
 //! Spinning pays when the peer runs on another CPU and answers soon. When it shares our CPU, or
 //! has gone quiet, spinning only delays it. So each spin that ends in sleep doubles the number
-//! of chances that are then passed up, and one that finds work clears the record.
+//! of chances that are then passed up, and a few in a row that find work clear the record.
 
 use std::time::{Duration, Instant};
 
@@ -10,8 +10,10 @@ use super::Activity;
 
 /// Long enough for a sleeping peer to wake up and answer.
 const BUDGET: Duration = Duration::from_micros(150);
-/// At worst, one chance to spin in 2^8 is taken.
-const MAX_MISSES: u32 = 8;
+/// At worst, one chance to spin in 2^10 is taken.
+const MAX_MISSES: u32 = 10;
+/// Spins that must find work with no sleep between. A task's own timer can end one or two.
+const HITS: u32 = 4;
 /// Misses in a row that are put down to bad luck.
 const FREE_MISSES: u32 = 2;
 
@@ -21,6 +23,7 @@ pub(super) struct Spin {
     /// When the present run of idle turns began.
     idle_since: Option<Instant>,
     worked_since_sleep: bool,
+    hits_since_sleep: u32,
     misses: u32,
     chances_to_pass: u32,
 }
@@ -33,6 +36,7 @@ impl Spin {
             ..Self::default()
         }
     }
+
     /// How long a task stays hot after it worked.
     pub(super) fn budget(&self) -> Duration {
         if self.chances_to_pass == 0 && !self.is_forbidden { BUDGET } else { Duration::ZERO }
@@ -44,7 +48,7 @@ impl Spin {
             self.worked_since_sleep = true;
             // A longer gap means that we lost the CPU, and the peer ran in our place.
             if self.idle_since.take().is_some_and(|since| now - since < BUDGET) {
-                self.misses = 0;
+                self.hits_since_sleep = (self.hits_since_sleep + 1).min(HITS);
             }
         } else if still_hot {
             self.idle_since.get_or_insert(now);
@@ -58,6 +62,9 @@ impl Spin {
     }
 
     fn went_to_sleep(&mut self) {
+        if std::mem::take(&mut self.hits_since_sleep) == HITS {
+            self.misses = 0;
+        }
         if self.chances_to_pass > 0 {
             self.chances_to_pass -= 1;
         } else {
@@ -79,17 +86,31 @@ mod tests {
         spun
     }
 
+    fn find_work(spin: &mut Spin, now: Instant) {
+        spin.record(Activity::Idle, true, now);
+        spin.record(Activity::Busy, true, now + BUDGET / 2);
+    }
+
+    #[test]
+    fn a_timer_that_ends_early_in_each_spin_does_not_keep_spinning_alive() {
+        let (mut spin, now) = (Spin::default(), Instant::now());
+        let spins = (0..100).filter(|_| {
+            find_work(&mut spin, now);
+            fruitless_round(&mut spin, now)
+        });
+        assert!(spins.count() < 10);
+    }
+
     #[test]
     fn spinning_that_never_pays_becomes_rare_and_comes_back_when_it_does() {
         let (mut spin, now) = (Spin::default(), Instant::now());
-        let spins = (0..2560).filter(|_| fruitless_round(&mut spin, now)).count();
+        let spins = (0..10_240).filter(|_| fruitless_round(&mut spin, now)).count();
         assert!((10..25).contains(&spins), "{spins}");
 
         while spin.budget().is_zero() {
             fruitless_round(&mut spin, now);
         }
-        spin.record(Activity::Idle, true, now);
-        spin.record(Activity::Busy, true, now + BUDGET / 2);
+        (0..HITS).for_each(|_| find_work(&mut spin, now));
         assert!((0..3).all(|_| fruitless_round(&mut spin, now)));
     }
 }
