@@ -52,6 +52,8 @@ compare() {
   for ((round = 0; round < rounds; round++)); do
     for turn in "${!names[@]}"; do
       next=$(((round + turn) % ${#names[@]})) value='' cores=''
+      # Some kernels reclaim cached pages that lie unused for a while.
+      [ ! -e image ] || cat image >/dev/null
       ${commands[next]}
       sample "${names[next]}"
     done
