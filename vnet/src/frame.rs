@@ -5,6 +5,7 @@ use ldoms_hv::{OutOfBounds, Region};
 use crate::offload::Offload;
 use crate::{DropReason, MacAddress};
 
+const ADDRESS_LEN: usize = 6;
 /// Two addresses and an ethertype.
 pub(crate) const HEADER_LEN: usize = 14;
 /// What 802.1Q adds.
@@ -27,7 +28,8 @@ pub(crate) mod ethertype {
 /// that is passed on.
 #[derive(Debug, Clone, Copy)]
 pub struct Frame<'a> {
-    addresses: [u8; 12],
+    destination: MacAddress,
+    source: MacAddress,
     /// The priority and VLAN id of an 802.1Q tag.
     pub(crate) tag: Option<u16>,
     ethertype: u16,
@@ -42,11 +44,14 @@ impl<'a> Frame<'a> {
         Self::parse(Region::from_mut(bytes))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn parse(bytes: &'a Region) -> Result<Self, DropReason> {
         let runt = |_: OutOfBounds| DropReason::Runt;
-        let [addresses @ .., high, low] = bytes.get::<[u8; HEADER_LEN]>(0).map_err(runt)?;
-        let (tag, ethertype, start) = match u16::from_be_bytes([high, low]) {
+        // By words: an array of bytes gets reloaded in odd pieces, which stalls the CPU.
+        let word = |offset: usize| bytes.get(offset).map(u64::from_be).map_err(runt);
+        let (first, last) = (word(0)?, word(ADDRESS_LEN)?);
+        let [destination, source] = [first >> 16, last >> 16].map(MacAddress::from_word);
+        let (tag, ethertype, start) = match last as u16 {
             ethertype::VLAN => {
                 let words = bytes.get::<[u16; 2]>(HEADER_LEN).map_err(runt)?.map(u16::from_be);
                 (Some(words[0]), words[1], HEADER_LEN + TAG_LEN)
@@ -54,21 +59,19 @@ impl<'a> Frame<'a> {
             ethertype => (None, ethertype, HEADER_LEN),
         };
         let payload = bytes.slice(start, bytes.len() - start).map_err(runt)?;
-        Ok(Self { addresses, tag, ethertype, payload, offload: Offload::NONE })
+        Ok(Self { destination, source, tag, ethertype, payload, offload: Offload::NONE })
     }
 
     /// Whom it is for.
     #[inline]
     pub fn destination(&self) -> MacAddress {
-        let [octets @ .., _, _, _, _, _, _] = self.addresses;
-        MacAddress::new(octets)
+        self.destination
     }
 
     /// Whom it says it is from.
     #[inline]
     pub fn source(&self) -> MacAddress {
-        let [_, _, _, _, _, _, octets @ ..] = self.addresses;
-        MacAddress::new(octets)
+        self.source
     }
 
     /// The type of the payload, which follows the tag if there is one.
@@ -110,13 +113,8 @@ impl<'a> Frame<'a> {
     /// The same header before another payload.
     #[inline]
     pub(crate) fn with_payload<'b>(&self, payload: &'b Region, offload: Offload) -> Frame<'b> {
-        Frame {
-            addresses: self.addresses,
-            tag: self.tag,
-            ethertype: self.ethertype,
-            payload,
-            offload,
-        }
+        let Self { destination, source, tag, ethertype, .. } = *self;
+        Frame { destination, source, tag, ethertype, payload, offload }
     }
 
     /// Fills `into` with the frame, and with zeros after it.
@@ -132,9 +130,11 @@ impl<'a> Frame<'a> {
 
     #[inline]
     pub(crate) fn write_header(&self, into: &Region) -> Result<(), OutOfBounds> {
-        into.put(0, &self.addresses)?;
+        let (destination, source) = (self.destination.word(), self.source.word());
+        into.put(0, &(destination << 16 | source >> 32).to_be())?;
+        into.put(size_of::<u64>(), &(source as u32).to_be())?;
         if let Some(tag) = self.tag {
-            into.put(self.addresses.len(), &[ethertype::VLAN.to_be(), tag.to_be()])?;
+            into.put(2 * ADDRESS_LEN, &[ethertype::VLAN.to_be(), tag.to_be()])?;
         }
         into.put(self.header_len() - 2, &self.ethertype.to_be())
     }

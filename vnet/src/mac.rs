@@ -66,10 +66,12 @@ impl MacAddress {
     }
 
     /// From the low 48 bits of a word, as VIO messages carry it.
+    #[inline]
     pub(crate) const fn from_word(word: u64) -> Self {
         Self(word & ALL_BITS)
     }
 
+    #[inline]
     pub(crate) const fn word(self) -> u64 {
         self.0
     }

@@ -27,7 +27,7 @@ impl Batch {
     }
 
     /// Gives `sink` what arrived if it is a frame, and counts the outcome in `traffic`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn deliver(
         &mut self,
         frame: Result<Frame<'_>, DropReason>,

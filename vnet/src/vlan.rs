@@ -105,7 +105,7 @@ impl Membership {
         frame: &Frame<'a>,
         vlan: VlanId,
     ) -> Result<Frame<'a>, DropReason> {
-        let mut frame = *frame;
+        let mut frame = frame.with_payload(frame.payload, frame.offload);
         if vlan == self.untagged {
             // The receiver would take an inner tag for the frame's VLAN.
             if matches!(frame.ethertype(), ethertype::VLAN | ethertype::SERVICE_VLAN) {

@@ -67,7 +67,7 @@ impl ImportedRing {
     }
 
     /// A descriptor's header. All that the peer stored before it is visible afterwards.
-    #[inline]
+    #[inline(always)]
     pub fn header(&self, memory: &Memory, index: u32) -> Result<Header, RingError> {
         let at = self.position(index, 0, HEADER_SIZE)?;
         let mut bytes = [0; 2];

@@ -46,7 +46,7 @@ impl Walk {
     ///
     /// With an open end, `None` may mean "not yet": try again, or stop with
     /// [`final_ack`](Self::final_ack). Inside a range, every descriptor must be READY.
-    #[inline]
+    #[inline(always)]
     pub fn take(
         &mut self,
         ring: &ImportedRing,

@@ -28,7 +28,7 @@ impl Outbox {
     }
 
     /// Copies a frame in after `PAD` bytes, with zeros in all else that the peer will read.
-    #[inline]
+    #[inline(always)]
     pub(super) fn store<const PAD: usize>(&mut self, frame: &Frame<'_>) -> Option<Buffer> {
         let span = (PAD + frame.padded_len()).next_multiple_of(WORD);
         let offset = self.arena.take(span)?;
@@ -52,8 +52,9 @@ pub(super) fn fetch<'a>(
     pad: usize,
     copy: &'a mut Vec<u8>,
 ) -> Result<Frame<'a>, DropReason> {
-    in_place(memory, buffer, pad)
-        .map_or_else(|| fetch_by_copy(memory, buffer, pad, copy), Frame::parse)
+    Frame::parse(
+        in_place(memory, buffer, pad).map_or_else(|| copied(memory, buffer, pad, copy), Ok)?,
+    )
 }
 
 /// The bytes of that frame, if they can be mapped as one piece. They start towards our cache.
@@ -68,16 +69,17 @@ pub(super) fn in_place<'a>(memory: &'a Memory, buffer: &Buffer, pad: usize) -> O
     Some(bytes)
 }
 
+/// The bytes of that frame, in `copy`.
 #[cold]
-pub(super) fn fetch_by_copy<'a>(
+pub(super) fn copied<'a>(
     memory: &Memory,
     buffer: &Buffer,
     pad: usize,
     copy: &'a mut Vec<u8>,
-) -> Result<Frame<'a>, DropReason> {
+) -> Result<&'a Region, DropReason> {
     let cookies =
         buffer.cookies().filter(|cookies| !cookies.is_empty()).ok_or(DropReason::Malformed)?;
     let copy = Region::from_mut(scratch(copy, buffer.len.get() as usize));
     memory.copy_in(cookies, pad, copy).map_err(|_| DropReason::Malformed)?;
-    Frame::parse(copy)
+    Ok(copy)
 }

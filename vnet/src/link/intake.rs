@@ -42,7 +42,7 @@ impl<'a, S: Sink> Intake<'a, S> {
         check_len(len, MIN_FRAME, self.agreed.max_frame)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn take(&mut self, frame: Result<Frame<'_>, DropReason>) {
         self.batch.deliver(frame, self.sink, self.traffic);
     }

@@ -10,7 +10,7 @@ use ldoms_vio::ring::{ExportedRing, HEADER_SIZE, ImportedRing, Producer, RingErr
 use ldoms_vio::wire::{Body, RingData, RingOptions, RingRegistration, Subtype};
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::buffers::{Outbox, fetch_by_copy, in_place};
+use super::buffers::{Outbox, copied, in_place};
 use super::intake::{Intake, Linger, check_len};
 use crate::frame::MIN_FRAME;
 use crate::offload::Offload;
@@ -51,22 +51,29 @@ impl Writer {
 
     #[inline]
     pub(super) fn send(&mut self, frame: &Frame<'_>) -> Option<()> {
-        let buffer =
-            self.outbox.store::<RING_PAD>(frame).or_else(|| self.store_when_full(frame))?;
+        match self.outbox.store::<RING_PAD>(frame) {
+            Some(buffer) => self.publish(&buffer, frame.offload),
+            None => self.send_when_full(frame),
+        }
+    }
+
+    #[inline(always)]
+    fn publish(&mut self, buffer: &Buffer, offload: Offload) -> Option<()> {
         let index = self.producer.next_free()?;
         let descriptor = self.producer.ring().descriptor(index);
-        descriptor.put(HEADER_SIZE, &buffer).ok()?;
+        descriptor.put(HEADER_SIZE, buffer).ok()?;
         if self.has_extension {
-            descriptor.put(EXTENSION_OFFSET, &extension(frame.offload)).ok()?;
+            descriptor.put(EXTENSION_OFFSET, &extension(offload)).ok()?;
         }
         self.producer.publish(false);
         Some(())
     }
 
     #[cold]
-    fn store_when_full(&mut self, frame: &Frame<'_>) -> Option<Buffer> {
+    fn send_when_full(&mut self, frame: &Frame<'_>) -> Option<()> {
         self.reclaim();
-        self.outbox.store::<RING_PAD>(frame)
+        let buffer = self.outbox.store::<RING_PAD>(frame)?;
+        self.publish(&buffer, frame.offload)
     }
 
     #[inline]
@@ -112,6 +119,14 @@ struct Arrival<'a> {
     buffer: Buffer,
     extension: Extension,
     in_place: Option<&'a Region>,
+}
+
+impl Arrival<'_> {
+    #[inline]
+    fn new((index, wants_ack): (u32, bool)) -> Self {
+        let (buffer, extension) = (Buffer::new_zeroed(), Extension::new_zeroed());
+        Self { index, wants_ack, buffer, extension, in_place: None }
+    }
 }
 
 /// The peer's ring.
@@ -200,7 +215,7 @@ impl Reader {
         let Some(mut next) = ahead.take(&self.ring, memory)? else { return Ok(None) };
         let mut run = [const { None }; RUN];
         for (position, place) in run.iter_mut().enumerate() {
-            *place = Some(self.look_at(memory, next, intake.agreed.protocol)?);
+            self.look_at(memory, place.insert(Arrival::new(next)), intake.agreed.protocol)?;
             // An error comes again once its descriptor is the first.
             let goes_on = !next.1 && position + 1 < RUN;
             let Some(Ok(Some(following))) = goes_on.then(|| ahead.take(&self.ring, memory)) else {
@@ -219,14 +234,15 @@ impl Reader {
         Ok(last)
     }
 
+    /// Fills in `arrival` where it lies: moving what was just stored would stall the CPU.
     #[inline]
     fn look_at<'a>(
         &self,
         memory: &'a Memory,
-        (index, wants_ack): (u32, bool),
+        arrival: &mut Arrival<'a>,
         protocol: Protocol,
-    ) -> Result<Arrival<'a>, RingError> {
-        let (mut buffer, mut extension) = (Buffer::new_zeroed(), Extension::new_zeroed());
+    ) -> Result<(), RingError> {
+        let Arrival { index, ref mut buffer, ref mut extension, .. } = *arrival;
         self.ring.read(memory, index, HEADER_SIZE, buffer.as_mut_bytes())?;
         if protocol >= Protocol::LARGE_SEND {
             self.ring.read(memory, index, EXTENSION_OFFSET, extension.as_mut_bytes())?;
@@ -234,8 +250,8 @@ impl Reader {
         self.ring.prefetch(index);
         // The length is not checked yet, and mapping takes time in proportion to it.
         let is_plausible = buffer.len.get() <= 2 << 16;
-        let in_place = is_plausible.then(|| in_place(memory, &buffer, RING_PAD)).flatten();
-        Ok(Arrival { index, wants_ack, buffer, extension, in_place })
+        arrival.in_place = is_plausible.then(|| in_place(memory, buffer, RING_PAD)).flatten();
+        Ok(())
     }
 
     #[inline]
@@ -258,11 +274,9 @@ impl Reader {
             if offload.mss.is_some() { agreed.limits().max_large_send } else { agreed.max_frame };
         let frame = check_len(buffer.len.get() as usize, MIN_FRAME, longest)
             .and_then(|()| {
-                in_place.map_or_else(
-                    || fetch_by_copy(memory, buffer, RING_PAD, &mut self.copy),
-                    Frame::parse,
-                )
+                in_place.map_or_else(|| copied(memory, buffer, RING_PAD, &mut self.copy), Ok)
             })
+            .and_then(Frame::parse)
             .map(|frame| frame.with_payload(frame.payload, offload));
         intake.take(frame);
         self.ring.set_state(memory, *index, State::DONE)
