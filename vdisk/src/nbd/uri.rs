@@ -99,7 +99,8 @@ fn parse_authority(authority: &str) -> io::Result<Address> {
     let port = port.filter(|port| *port > 0).ok_or_else(|| {
         invalid("the port must be from 1 to 65535, and an IPv6 address in brackets")
     })?;
-    if host.is_empty() || host.contains('@') {
+    let belongs = |c: char| c.is_alphanumeric() || "-._:%".contains(c);
+    if host.is_empty() || !host.chars().all(belongs) {
         return Err(invalid(FORMS));
     }
     Ok(Address::Tcp(host.to_ascii_lowercase(), port))
@@ -181,6 +182,9 @@ mod tests {
         for (typed, remedy) in [
             ("nbd:unix:/run/s", "write nbd://"),
             ("nbd://", "write nbd://"),
+            ("nbd://[[]/d", "write nbd://"),
+            ("nbd://a]b", "write nbd://"),
+            ("nbd://a\x1b b", "write nbd://"),
             ("nbd://a?socket=s", "write nbd://"),
             ("nbd+unix:///run/s", "?socket=PATH"),
             ("nbd+vsock://2", "write nbd://"),
