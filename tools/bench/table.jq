@@ -8,7 +8,7 @@ def short:
   elif . >= 100 then "\(round)"
   else "\(digits(2))" end;
 
-def figure: "\(.median | short) (\(.least | short)–\(.most | short))" + (if .cores then ", \(.cores | digits(1)) cores" else "" end);
+def figure: "\(.median | short) (\(.least | short)–\(.most | short))" + (if .cores then ", \(.cores | digits(1) | "\(.) core\(if . == 1 then "" else "s" end)")" else "" end);
 def verdict: if .reached == false then ", **short**" else "" end;
 def line: "| \(join(" | ")) |";
 def table($heading): select(length > 0) | "", ($heading | line), "|" + "---|" * ($heading | length), (.[] | line);
